@@ -1,0 +1,58 @@
+"""Timing and reporting."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def timed(function: Callable[..., Any], *args: Any, repeats: int = 1) -> tuple[Any, float]:
+    """The result, and the least of `repeats` times."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function(*args))
+        times.append(time.perf_counter() - began)
+    return result, min(times)
+
+
+def compiled(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """The executable, and the time to trace and compile it."""
+    return timed(lambda: jax.jit(function).lower(*args).compile())
+
+
+def geomean(values: Iterable[float]) -> float:
+    values = list(values)
+    return float(np.exp(np.mean(np.log(values)))) if values else float("nan")
+
+
+def print_machine() -> None:
+    device = jax.devices()[0]
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, {device.platform} "
+        f"({device.device_kind}), {os.cpu_count()} cores\n",
+        flush=True,
+    )
+
+
+def print_row(*cells: Any) -> None:
+    """One line of a Markdown table."""
+    texts = [
+        (f"{cell:,.0f}" if 100 <= abs(cell) < 1e7 else f"{cell:.3g}") if isinstance(cell, float) else str(cell)
+        for cell in cells
+    ]
+    print("| " + " | ".join(texts) + " |", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print()
+    print_row(*names)
+    print_row(*["---"] * len(names))
+
+
+def median(values: Sequence[float]) -> float:
+    return float(np.median(values)) if len(values) else float("nan")

@@ -1,0 +1,1 @@
+"""The one ADMM loop, and what every method shares: scaling, certificate and result."""

@@ -1,0 +1,52 @@
+"""Live progress for `verbose=True`. Only then does a compiled solve call the host."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._core.solution import History, Status
+from jaxadmm._util.control import when
+
+_SECONDS = 1.0  # between lines
+_HEADER = f"{'sweep':>8} {'objective':>16} {'stationarity':>13} {'feasibility':>12} {'penalty':>9}"
+_printed_at = 0.0
+
+
+def _print(line: str, always: bool) -> None:
+    global _printed_at
+    if always or time.monotonic() - _printed_at >= _SECONDS:
+        _printed_at = time.monotonic()
+        print(line, flush=True)
+
+
+def _print_sweep(entry: Any, status: Any) -> None:
+    sweep, done = int(entry.iteration), int(status) >= 0
+    if sweep == 1:
+        _print(_HEADER, always=True)
+    line = (
+        f"{sweep:8d} {float(entry.objective):16.8g} {float(entry.stationarity):13.2e} "
+        f"{float(entry.feasibility):12.2e} {float(entry.penalty):9.1e}"
+    )
+    _print(f"{line}  {Status(int(status)).name}" if done else line, done or sweep & (sweep - 1) == 0)
+
+
+def report_sweep(entry: History, status: Array) -> None:
+    """Print the sweeps whose number is a power of two, the last, and one a second."""
+
+    def call(nothing: None) -> None:
+        jax.debug.callback(_print_sweep, entry._replace(stepsizes=entry.penalty), status)
+
+    # A call costs more than a small sweep, so long runs make it for every 32nd only.
+    when((entry.iteration < 256) | (entry.iteration % 32 == 0) | (status >= 0), call, None)
+
+
+def _print_batch(done: Any, converged: Any, total: int) -> None:
+    _print(f"{int(done):8d} of {total} instances done, {int(converged)} converged", int(done) == total)
+
+
+def report_batch(done: Array, converged: Array, total: int) -> None:
+    """One line for a whole batch, in place of a table for each instance."""
+    jax.debug.callback(lambda *counts: _print_batch(*counts, total=total), jnp.asarray(done), converged)

@@ -1,0 +1,33 @@
+"""The paper's test for updating the multipliers (Algorithm 1, and Algorithm 3's inner loop)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._core.certificate import Reading
+from jaxadmm._util.control import select
+
+
+class Epochs(NamedTuple):
+    """Counters since the penalty last changed."""
+
+    descent: Array  # T, the total fall of the augmented Lagrangian
+    sweeps: Array  # i
+    updates: Array  # k
+
+
+def first_epoch(like: Array) -> Epochs:
+    zero = jnp.zeros((), like.dtype)
+    return Epochs(zero, zero, zero)
+
+
+def multiplier_test(
+    epochs: Epochs, reading: Reading, descent: Array, alpha: Array | float, bound: Array
+) -> tuple[Array, Epochs]:
+    """Whether to update the multipliers after this sweep. `bound` is the paper's C."""
+    total, sweeps = epochs.descent + descent, epochs.sweeps + 1
+    slow = reading.limit**2 / (alpha * (epochs.updates + 1)) >= total / sweeps
+    update = reading.stationary | ((reading.point.stationarity <= bound) & slow)
+    following = Epochs(total, sweeps, epochs.updates + update.astype(total.dtype))
+    return update, select(reading.stationary, first_epoch(total), following)

@@ -1,0 +1,70 @@
+"""Replace the constraints by an equivalent, better conditioned system."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxadmm._model.operators import Dense, Operator, RowScaled
+from jaxadmm._util.control import vary, varying_axes
+from jaxadmm._util.numerics import eps, positive_or_one
+
+MAX_ORTHONORMAL_ROWS = 2000
+
+
+class Rows(NamedTuple):
+    """The user's operator A, and the one that the sweeps use: W diag(weights) A."""
+
+    user: Operator
+    norms: Array  # of the user's rows; one for a zero row
+    scaled: Operator
+    weights: Array
+    factor: Array | None  # lower triangular; W is its inverse on the equality rows
+
+    def scale(self, offsets: Array) -> Array:
+        """A right-hand side or a residual, from the user's rows to the scaled ones."""
+        return self._solve(self.weights * offsets, transpose=False)
+
+    def to_user(self, multipliers: Array) -> Array:
+        return self.weights * self._solve(multipliers, transpose=True)
+
+    def from_user(self, multipliers: Array) -> Array:
+        multipliers = multipliers / self.weights
+        if self.factor is None:
+            return multipliers
+        count = len(self.factor)
+        return jnp.concatenate([multipliers[:count] @ self.factor, multipliers[count:]])
+
+    def _solve(self, rows: Array, transpose: bool) -> Array:
+        if self.factor is None:
+            return rows
+        count = len(self.factor)
+        head = lax.linalg.triangular_solve(
+            self.factor, rows[:count], left_side=True, lower=True, transpose_a=transpose
+        )
+        return jnp.concatenate([head, rows[count:]])
+
+
+def unscaled_rows(A: Operator, dtype: jnp.dtype) -> Rows:
+    A = A.fused()
+    squares = A.row_squares(vary(jnp.ones(A.shape[1], dtype), varying_axes(A)))
+    norms = jnp.sqrt(jnp.where(squares == 0, 1, squares))
+    return Rows(A, norms, A, jnp.ones_like(norms), None)
+
+
+def normalised_rows(A: Operator, dtype: jnp.dtype, orthonormal: int) -> Rows:
+    """Rows of unit length, and for a dense matrix, the first `orthonormal` of them orthogonal."""
+    A, norms, *_ = unscaled_rows(A, dtype)
+    weights = 1 / positive_or_one(norms)
+    if not isinstance(A, Dense):
+        return Rows(A, norms, RowScaled(A.shape, weights, A), weights, None)
+    matrix, factor = A.matrix * weights[:, None], None
+    if 1 < orthonormal <= MAX_ORTHONORMAL_ROWS:
+        head = matrix[:orthonormal]
+        # The shift keeps W invertible, and so the system equivalent, at any rank.
+        shift = max(1e-6, 8 * orthonormal * eps(head))
+        gram = head @ head.T + shift * jnp.eye(orthonormal, dtype=dtype)
+        factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+        head = lax.linalg.triangular_solve(factor, head, left_side=True, lower=True)
+        matrix = jnp.concatenate([head, matrix[orthonormal:]])
+    return Rows(A, norms, Dense(A.shape, matrix), weights, factor)

@@ -1,0 +1,147 @@
+"""What a solve returns."""
+
+import enum
+import textwrap
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxadmm._util.control import is_traced
+from jaxadmm._util.pytree import Node
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. Each member's `message` says what to try."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NONFINITE = 4
+    STALLED = 5
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Both residuals meet the tolerance.",
+    Status.MAX_ITER: (
+        "max_iter sweeps were not enough. Resume with warm_start=solution, raise max_iter, or "
+        "loosen tol."
+    ),
+    Status.INFEASIBLE: (
+        "No point in the domain of h meets the constraints. Check A, b, A_ub, b_ub and the "
+        "bounds for a contradiction."
+    ),
+    Status.UNBOUNDED: (
+        "The objective keeps falling as x grows. Bound x with a term such as prox.Box, or check "
+        "the sign of f."
+    ),
+    Status.NONFINITE: (
+        "The data, f or its gradient gave NaN or infinity. Check the inputs, and use h to keep x "
+        "where f is defined."
+    ),
+    Status.STALLED: (
+        "The residuals stopped falling short of the tolerance. Loosen tol, or use float64 inputs "
+        "with jax.config.update('jax_enable_x64', True). Check that f is differentiable. With "
+        "FPADMM, raise the penalty."
+    ),
+}
+
+
+class Stats(NamedTuple):
+    """The work done, and where the adaptive parameters ended."""
+
+    iterations: Array  # sweeps
+    multiplier_updates: Array
+    gradient_evaluations: Array  # of f, whole or for one block
+    newton_steps: Array  # factorisations
+    penalty: Array  # c, as used in the last sweep
+    stepsizes: Array  # lambda, one a block
+
+
+class History(NamedTuple):
+    """Evenly spaced sweeps, the first and the last included. Unused rows hold -1 and NaN."""
+
+    iteration: Array
+    stationarity: Array
+    feasibility: Array
+    objective: Array
+    penalty: Array
+    stepsizes: Array
+
+
+class Resume(NamedTuple):
+    """Where a warm start continues: the last iterate after MAX_ITER, otherwise the best."""
+
+    x: Array
+    multipliers: Array
+    penalty: Array
+    stepsizes: Array
+    scaled: Array  # whether the penalty refers to normalised rows
+
+
+class Solution(Node):
+    """The best point found and its certificate, in the user's units. A pytree.
+
+    Attributes:
+        x: The point, with the structure of `x0`.
+        multipliers: One for each row of `A`.
+        multipliers_ub: One for each row of `A_ub`, nonnegative.
+        objective: f(x) + h(x).
+        residual: v, with the structure of `x0`. It lies in
+            grad f(x) + subdifferential of h + A^T multipliers + A_ub^T multipliers_ub.
+        stationarity: The norm of v.
+        feasibility: The norm of the constraints' violation. An inequality whose multiplier is
+            positive counts as an equality, so this covers complementarity too.
+        status: A `Status`, as an integer array.
+        success: True only if both residuals meet the tolerance.
+        stats: `iterations` (sweeps), `multiplier_updates`, `gradient_evaluations`,
+            `newton_steps`, and the final `penalty` and `stepsizes`.
+        history: With `history=N`, arrays of N rows: `iteration`, `stationarity`, `feasibility`,
+            `objective`, `penalty` and `stepsizes`. Unused rows hold -1 and NaN. Otherwise `None`.
+    """
+
+    x: Any
+    multipliers: Array
+    multipliers_ub: Array
+    objective: Array
+    residual: Any
+    stationarity: Array
+    feasibility: Array
+    status: Array
+    success: Array
+    stats: Stats
+    history: History | None
+    _resume: Resume
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try; for a batch, a line for each status in it."""
+        if np.ndim(self.status) == 0:
+            return Status(int(self.status)).message
+        counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
+        return "\n".join(f"{n} {Status(s).name}: {Status(s).message}" for s, n in counts)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.status, "dtype", None) != np.int32 or not hasattr(self.status, "__array__"):
+            return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
+        if np.ndim(self.status):
+            head = f"Solution: a batch of shape {np.shape(self.status)}"
+            return head + "\n" + textwrap.indent(self.message, "  ")
+        with np.printoptions(precision=6, threshold=8, suppress=True):
+            point = " ".join(str(self.x).split())
+        return "\n".join(
+            [
+                f"Solution: {Status(int(self.status)).name} after {self.stats.iterations} sweeps",
+                textwrap.indent(textwrap.fill(self.message, 88), "  "),
+                f"  objective     {float(self.objective):.8g}",
+                f"  stationarity  {float(self.stationarity):.2e}",
+                f"  feasibility   {float(self.feasibility):.2e}",
+                f"  x             {point if len(point) <= 72 else point[:69] + '...'}",
+            ]
+        )

@@ -1,0 +1,1 @@
+"""The checked problem: variables, objective, terms and constraint operator."""

@@ -1,0 +1,132 @@
+"""From a user's arguments to a checked `Problem`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import sparse
+
+from jaxadmm._model.composite import Composite
+from jaxadmm._model.constraints import read_constraints
+from jaxadmm._model.layout import Layout
+from jaxadmm._model.objectives import Quadratic, Separable
+from jaxadmm._model.problem import Problem, QuadraticForm
+from jaxadmm._model.reading import explained, is_plain, working_dtype
+from jaxadmm._util import checks
+from jaxadmm._util.control import vary, varying_axes
+from jaxadmm._util.lifting import Lifted, lift
+from jaxadmm._util.pytree import Node, static
+from jaxadmm.prox._term import Term, Zero
+
+
+def read_variables(name: str, x: Any, dtype: Any) -> tuple[list[Any], Layout]:
+    leaves, tree = jax.tree.flatten(x, is_leaf=is_plain)
+    leaves = [checks.cast(name, leaf, dtype) for leaf in leaves]
+    layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
+    if layout.size == 0:
+        raise ValueError(f"{name} is empty; give an array, or a pytree of arrays.")
+    return leaves, layout
+
+
+def read_problem(
+    f: Any, x0: Any, h: Any, A: Any, b: Any, A_ub: Any, b_ub: Any, args: Any, others: Any = ()
+) -> tuple[Problem, list[Any]]:
+    """The problem and the leaves of `x0`. `others` are the remaining inputs of the solve."""
+    if not callable(f):
+        raise TypeError(f"f must be a function f(x, *args), got {f!r:.60}.")
+    if not isinstance(args, tuple):
+        raise TypeError("args must be a tuple; write args=(value,) for one argument.")
+    data = (f, x0, h, A, b, A_ub, b_ub, args)
+    dtype = working_dtype(data)
+    leaves, layout = read_variables("x0", x0, dtype)
+    # Inside `shard_map`, x must vary wherever any input does. Tracing can reveal more inputs.
+    axes = varying_axes((data, others))
+    while True:
+        leaves = vary(leaves, axes)
+        example: Any = jax.ShapeDtypeStruct((layout.size,), dtype)
+        if axes:
+            example = vary(jnp.zeros(layout.size, dtype), axes)
+        terms = read_terms(h, leaves, layout)
+        operator, side, equalities = read_constraints(A, b, A_ub, b_ub, layout, example)
+        with explained("f"):
+            objective = lift(_call_objective, (_opened(f), args, layout), example)
+            structure = None if terms.concave else _read_structure(f, args, layout, example)
+        problem = Problem(objective, structure, terms, operator, side, equalities, layout)
+        if varying_axes(problem) <= axes:
+            return problem, leaves
+        axes |= varying_axes(problem)
+
+
+def read_terms(h: Any, leaves: list[Any], layout: Layout) -> Composite:
+    def is_term(node: Any) -> bool:
+        return node is None or isinstance(node, Term)
+
+    terms, prefix = jax.tree.flatten(h, is_leaf=is_term)
+    for term in terms:
+        if not is_term(term):
+            raise TypeError(
+                f"h must hold instances of terms from jaxadmm.prox, or None; got {term!r:.60}. "
+                "Wrap a function of your own in prox.Custom or prox.Projection."
+            )
+    try:
+        covered = prefix.flatten_up_to(layout.tree.unflatten(range(len(leaves))))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"h has the structure {prefix}, which does not match x0's {layout.tree}. Give one "
+            "term for all of x0, or a tree with x0's keys and a term or None at each."
+        ) from None
+    bound = []
+    for term, subtree in zip(terms, covered, strict=True):
+        for index in jax.tree.leaves(subtree):
+            name = "x0" if len(leaves) == 1 else f"leaf {index} of x0"
+            with explained("h"):
+                bound.append((term or Zero())._bind(leaves[index], name))
+    return Composite(tuple(bound), layout.shapes)
+
+
+class _OpenSeparable(Node):
+    """A `Separable` whose function is a leaf, so that `lift` can watch what it closes over."""
+
+    f_t: Any
+    data: Any
+    block: tuple[int, ...] = static(default=())
+
+    def __call__(self, x: Any, *args: Any) -> Array:
+        return Separable(self.f_t, self.data)(x, *args)
+
+
+def _opened(f: Any) -> Any:
+    return _OpenSeparable(f.f_t, f.data) if isinstance(f, Separable) else f
+
+
+def _call_objective(bound: Any, x: Array) -> Array:
+    f, args, layout = bound
+    value = f(layout.unflatten(x), *args)
+    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
+        raise TypeError(f"f must return one scalar, got {type(value).__name__}.")
+    if jnp.shape(value) != ():
+        raise ValueError(f"f must return a scalar, got shape {jnp.shape(value)}; sum or index it.")
+    if jnp.iscomplexobj(value):
+        raise TypeError("f must return a real number, got a complex one; take its real part.")
+    return jnp.asarray(value, x.dtype)
+
+
+def _call_block(bound: Any, block: Array, index: Array) -> Array:
+    f, args = bound
+    data = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], f.data)
+    return jnp.asarray(f.f_t(block.reshape(f.block), data, *args), block.dtype)
+
+
+def _read_structure(f: Any, args: Any, layout: Layout, example: Any) -> QuadraticForm | Lifted | None:
+    dtype = example.dtype
+    if isinstance(f, Quadratic) and not isinstance(f.P, sparse.JAXSparse):
+        r = np.zeros(layout.size, dtype) if f.r is None else checks.cast("r", f.r, dtype)
+        return QuadraticForm(checks.cast("P", f.P, dtype), r)
+    if isinstance(f, Separable) and layout.tree.num_nodes == 1 and not varying_axes(example):
+        count, *shape = layout.shapes[0]
+        block = jax.ShapeDtypeStruct((layout.size // count,), dtype)
+        opened = _OpenSeparable(f.f_t, f.data, tuple(shape))
+        return lift(_call_block, (opened, args), block, jax.ShapeDtypeStruct((), np.int32))
+    return None

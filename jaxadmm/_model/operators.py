@@ -1,0 +1,139 @@
+"""Linear maps from the flat variable to constraint rows."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._util.control import repeat, vary, varying_axes
+from jaxadmm._util.lifting import Lifted
+from jaxadmm._util.numerics import probe
+from jaxadmm._util.pytree import Node, static
+
+_PROBES = 4
+
+
+class Operator(Node):
+    shape: tuple[int, int] = static()
+
+    def apply(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def row_squares(self, x: Array) -> Array:
+        """sum_j (A_ij x_j)^2 for each row i."""
+        raise NotImplementedError
+
+    def fused(self) -> "Operator":
+        """The same map, with dense parts joined into one matrix."""
+        return self
+
+    def columns(self, like: Array) -> Array:
+        """A as a matrix, for the dense factorisations of small problems."""
+        basis = vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
+        return jax.vmap(self.apply, out_axes=1)(basis)
+
+
+class Dense(Operator):
+    matrix: Array
+
+    def apply(self, x: Array) -> Array:
+        return self.matrix @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return y @ self.matrix
+
+    def row_squares(self, x: Array) -> Array:
+        return (self.matrix * self.matrix) @ (x * x)
+
+    def columns(self, like: Array) -> Array:
+        return self.matrix
+
+
+class Sparse(Operator):
+    """Coordinate format. Entries with an index out of range are padding, as in BCOO."""
+
+    values: Array
+    rows: Array
+    cols: Array
+
+    def apply(self, x: Array) -> Array:
+        return _scatter(self.values, x, self.cols, self.rows, self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        return _scatter(self.values, y, self.rows, self.cols, self.shape[1])
+
+    def row_squares(self, x: Array) -> Array:
+        return _scatter(self.values**2, x * x, self.cols, self.rows, self.shape[0])
+
+
+def _scatter(values: Array, vector: Array, source: Array, target: Array, size: int) -> Array:
+    products = values * vector.at[source].get(mode="clip", wrap_negative_indices=False)
+    return jax.ops.segment_sum(products, target, size, mode="drop")
+
+
+class MatrixFree(Operator):
+    function: Lifted
+
+    def _typed(self, vector: Array) -> Array:
+        # Inside `shard_map` the program was traced for an argument that varies.
+        axes = self.function.program.jaxpr.invars[-1].aval.manual_axis_type.varying
+        return vary(vector, axes)
+
+    def apply(self, x: Array) -> Array:
+        return self.function(self._typed(x))
+
+    def adjoint(self, y: Array) -> Array:
+        origin = self._typed(jnp.zeros(self.shape[1], y.dtype))
+        # The pullback is the transpose, and unlike `linear_transpose` it can cross a `scan`.
+        return jax.vjp(self.function, origin)[1](self._typed(y))[0]
+
+    def row_squares(self, x: Array) -> Array:
+        """An estimate from random probes, since the entries are out of reach."""
+        total = self._typed(jnp.zeros(self.shape[0], x.dtype))
+        return repeat(_PROBES, lambda i, t: t + self.apply(probe(x, i) * x) ** 2, total) / _PROBES
+
+
+class Joined(Operator):
+    """Operators side by side (`axis` 1) or one above the other (`axis` 0)."""
+
+    parts: tuple[Operator, ...]
+    axis: int = static()
+
+    def _through(self, method: str, vector: Array, split_axis: int) -> Array:
+        if self.axis != split_axis:
+            return jnp.concatenate([getattr(part, method)(vector) for part in self.parts])
+        ends = list(itertools.accumulate(part.shape[self.axis] for part in self.parts))
+        pieces = zip(self.parts, jnp.split(vector, ends[:-1]), strict=True)
+        first, *rest = (getattr(part, method)(piece) for part, piece in pieces)
+        return sum(rest, first)
+
+    def apply(self, x: Array) -> Array:
+        return self._through("apply", x, 1)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._through("adjoint", y, 0)
+
+    def row_squares(self, x: Array) -> Array:
+        return self._through("row_squares", x, 1)
+
+    def fused(self) -> Operator:
+        parts = tuple(part.fused() for part in self.parts)
+        matrices = [part.matrix for part in parts if isinstance(part, Dense)]
+        if len(matrices) == len(parts):
+            return Dense(self.shape, jnp.concatenate(matrices, self.axis))
+        return Joined(self.shape, parts, self.axis)
+
+
+class RowScaled(Operator):
+    weights: Array
+    inner: Operator
+
+    def apply(self, x: Array) -> Array:
+        return self.weights * self.inner.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.weights * y)

@@ -1,0 +1,101 @@
+"""Cut x into blocks, and give each block its own view of f and A."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxadmm._model.composite import Composite
+from jaxadmm._model.operators import Dense, Operator
+from jaxadmm._model.problem import Problem, QuadraticForm
+from jaxadmm._util.lifting import Lifted
+
+ValueAndGrad = Callable[[Array], tuple[Array, Array]]
+
+
+class Run(NamedTuple):
+    """Consecutive blocks of one shape, which share one compiled loop."""
+
+    first: int  # the number of its first block
+    offset: int  # where it starts in x
+    count: int  # type: ignore[assignment]
+    shape: tuple[int, ...]  # of one block
+    h: Callable[[Array], Composite]  # the term of the run's i-th block
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def find_runs(h: Composite, blocks: str) -> list[Run]:
+    if blocks == "all":
+        return [Run(0, 0, 1, (h.size,), lambda _: h)]
+    runs, first, offset = [], 0, 0
+    for term, shape in zip(h.terms, h.shapes, strict=True):
+        if math.prod(shape) == 0:
+            continue
+        lead, own = term._split(shape) if blocks == "copy" else ((), shape)
+
+        def h_of(i: Array, term=term, shape=shape, own=own, whole=not lead) -> Composite:  # type: ignore[no-untyped-def]
+            return Composite((term if whole else term._stacked(shape)._copy(i),), (own,))
+
+        runs.append(Run(first, offset, math.prod(lead), own, h_of))
+        first, offset = first + math.prod(lead), offset + math.prod(shape)
+    return runs
+
+
+def count_blocks(h: Composite, blocks: str) -> int:
+    return sum(run.count for run in find_runs(h, blocks))
+
+
+def symmetrised(problem: Problem) -> Problem:
+    form = problem.structure
+    if not isinstance(form, QuadraticForm):
+        return problem
+    return problem._replace(structure=QuadraticForm((form.P + form.P.T) / 2, form.r))
+
+
+def restrict_objective(problem: Problem, run: Run, i: Array, x: Array) -> ValueAndGrad:
+    """f as a function of one block, up to a constant, with the others held at `x`."""
+    form, size = problem.structure, run.size
+    offset = run.offset + i * size
+    if isinstance(form, QuadraticForm):
+        band = lax.dynamic_slice_in_dim(form.P, offset, size)
+        square = lax.dynamic_slice_in_dim(band, offset, size, axis=1)
+        slope = band @ x + lax.dynamic_slice_in_dim(form.r, offset, size)
+        center = lax.dynamic_slice_in_dim(x, offset, size)
+
+        def quadratic(u: Array) -> tuple[Array, Array]:
+            bend = square @ (u - center)
+            return jnp.sum((slope + bend / 2) * (u - center)), slope + bend
+
+        return quadratic
+    if isinstance(form, Lifted) and run.count == problem.layout.shapes[0][0]:
+        return jax.value_and_grad(lambda u: form(u, i))
+    return jax.value_and_grad(
+        lambda u: problem.smooth(lax.dynamic_update_slice_in_dim(x, u, offset, 0))
+    )
+
+
+class _Embedded(Operator):
+    """Some columns of an operator that cannot be sliced."""
+
+    whole: Operator
+    offset: Array
+
+    def apply(self, x: Array) -> Array:
+        zeros = jnp.zeros(self.whole.shape[1], x.dtype)
+        return self.whole.apply(lax.dynamic_update_slice_in_dim(zeros, x, self.offset, 0))
+
+    def adjoint(self, y: Array) -> Array:
+        return lax.dynamic_slice_in_dim(self.whole.adjoint(y), self.offset, self.shape[1])
+
+
+def restrict_operator(A: Operator, run: Run, i: Array) -> Operator:
+    shape, offset = (A.shape[0], run.size), run.offset + i * run.size
+    if isinstance(A, Dense):
+        return Dense(shape, lax.dynamic_slice_in_dim(A.matrix, offset, run.size, axis=1))
+    return _Embedded(shape, A, offset)

@@ -1,0 +1,116 @@
+"""The entry point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxadmm._core import loop
+from jaxadmm._core.method import Method, Task
+from jaxadmm._core.solution import Resume, Solution
+from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
+from jaxadmm._model.inputs import read_problem
+from jaxadmm._model.problem import Problem
+from jaxadmm._paper.methods import AdaptADMM
+from jaxadmm._transforms import host
+from jaxadmm._util import checks
+from jaxadmm._util.control import is_traced
+
+
+def solve(
+    f: Callable[..., Any],
+    x0: Any,
+    *,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    args: tuple[Any, ...] = (),
+    method: Method = AdaptADMM(),  # noqa: B008 (immutable)
+    tol: float | jax.Array | AbsoluteTolerance | None = None,
+    max_iter: int | jax.Array = 100_000,
+    warm_start: Solution | None = None,
+    history: int = 0,
+    verbose: bool = False,
+) -> Solution:
+    """Find a stationary point of f(x) + h(x) subject to A x = b and A_ub x <= b_ub.
+
+    It is pure, and works inside `jax.jit`, `vmap`, `grad`, `jvp` and `shard_map`. Called bare, it
+    compiles once for given shapes and `f`. The working dtype is the widest float among the inputs.
+
+    Args:
+        f: `f(x, *args)` gives a scalar. Any smooth JAX function; it may close over arrays and
+            tracers.
+        x0: The start: an array or a pytree of arrays, inside the domain of `h` or not.
+        h: A term from `jaxadmm.prox`, or a pytree of terms that is a prefix of `x0`. `None` is
+            zero.
+        A: A matrix acting on the flattened `x` (NumPy, JAX, SciPy sparse or BCOO), a pytree of
+            such matrices with one for each leaf, or a linear function of `x`. Any rank.
+        b: One number for each row of `A`, or a scalar.
+        A_ub: Like `A`, for inequalities.
+        b_ub: Like `b`. A row bounded by infinity is ignored.
+        args: Further arguments of `f`. Arrays and floats are data; anything else, integers
+            included, is compiled in.
+        method: `Auto()`, or one of the paper's `AdaptADMM`, `VPADMM` and `FPADMM`.
+        tol: A relative tolerance, or an `AbsoluteTolerance`. `None` is 1e-8 in float64 and 1e-4
+            in float32.
+        max_iter: The most sweeps to make.
+        warm_start: An earlier `Solution` of a problem with the same shapes, used in place of `x0`.
+        history: The number of sweeps to record in `Solution.history`, spread over the whole run.
+        verbose: Print progress while it runs.
+
+    Returns:
+        The best point found. Check its `success`.
+    """
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as jaxadmm.Auto(), got {method!r}.")
+    checks.integer("history", history, 0)
+    others = (method, tol, max_iter, warm_start)
+    problem, leaves = read_problem(f, x0, h, A, b, A_ub, b_ub, args, others)
+    dtype = leaves[0].dtype
+    task = Task(
+        problem,
+        leaves,
+        method._bind(problem, dtype),
+        read_tolerance(tol, dtype),
+        _read_max_iter(max_iter),
+        _read_warm_start(warm_start, problem, dtype),
+        int(history),
+        bool(verbose),
+    )
+    # Under `jit`, even a task made of constants must become part of the caller's program.
+    if is_traced(task) or is_traced(jax.device_put(0)):
+        return _transformable(task)
+    return host.run(task)
+
+
+@jax.jit
+def _transformable(task: Task) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        task = loop.simplified(task)
+        return host.structured(task, loop.run(task, task.rows()))
+
+
+def _read_max_iter(max_iter: Any) -> Any:
+    checks.scalar_above("max_iter", max_iter)
+    if is_traced(max_iter):
+        return max_iter.astype(np.int32)
+    return np.int32(min(max_iter, np.iinfo(np.int32).max))
+
+
+def _read_warm_start(warm_start: Any, problem: Problem, dtype: Any) -> Resume | None:
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Solution):
+        raise TypeError("warm_start must be a Solution; to start from a point, pass it as x0.")
+    *numbers, scaled = warm_start._resume
+    had = numbers[0].shape, warm_start.multipliers.shape, warm_start.multipliers_ub.shape
+    wanted = (problem.layout.size,), (problem.equalities,), (problem.b.size - problem.equalities,)
+    if had != wanted:
+        raise ValueError(
+            f"warm_start's variables, equalities and inequalities have shapes {had}, but this "
+            f"problem's have {wanted}. Pass its x as x0 instead; map over a batch with jax.vmap."
+        )
+    return Resume(*(checks.cast("warm_start", v, dtype) for v in numbers), scaled)  # type: ignore[call-arg]

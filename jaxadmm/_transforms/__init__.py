@@ -1,0 +1,1 @@
+"""Batching, differentiation and interruption, which wrap the loop from outside."""

@@ -1,0 +1,1 @@
+"""Small JAX helpers that know nothing of optimisation."""

@@ -1,0 +1,58 @@
+"""Control flow that also works under `vmap` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The mesh axes of an enclosing `shard_map` along which any leaf differs."""
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in tracers))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as differing along `axes`."""
+
+    def cast(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def loop(keep_going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, whose carry may start from constants inside `shard_map`."""
+    axes = varying_axes(carry)
+    return lax.while_loop(keep_going, lambda c: vary(body(c), axes), vary(carry, axes))
+
+
+def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
+    """`lax.fori_loop` from zero, with an int32 index."""
+    return loop(
+        lambda c: c[0] < count, lambda c: (c[0] + 1, body(c[0], c[1])), (jnp.int32(0), carry)
+    )[1]
+
+
+def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
+    """Apply `body` if `condition` holds.
+
+    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn is skipped
+    whenever no lane needs it.
+    """
+    return loop(lambda c: c[0], lambda c: (jnp.bool_(False), body(c[1])), (condition, carry))[1]
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
+    )

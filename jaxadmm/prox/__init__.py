@@ -1,0 +1,44 @@
+"""Nonsmooth terms h: sets, penalties, and your own prox.
+
+A vector term acts on a leaf's last axis and a matrix term on its last two. Leading axes index
+independent copies. Terms are pytrees, so their parameters can be traced, batched and
+differentiated.
+"""
+
+from jaxadmm.prox._custom import Custom, Projection
+from jaxadmm.prox._penalties import L1, MCP, SCAD, ElasticNet, GroupL2, L1Box
+from jaxadmm.prox._sets import (
+    Box,
+    CappedSimplex,
+    L1Ball,
+    L2Ball,
+    NonNegative,
+    SecondOrderCone,
+    Simplex,
+)
+from jaxadmm.prox._spectral import Fantope, NuclearBall, NuclearNorm, PSDCone, Spectraplex
+from jaxadmm.prox._term import Term
+
+__all__ = [
+    "L1",
+    "MCP",
+    "SCAD",
+    "Box",
+    "CappedSimplex",
+    "Custom",
+    "ElasticNet",
+    "Fantope",
+    "GroupL2",
+    "L1Ball",
+    "L1Box",
+    "L2Ball",
+    "NonNegative",
+    "NuclearBall",
+    "NuclearNorm",
+    "PSDCone",
+    "Projection",
+    "SecondOrderCone",
+    "Simplex",
+    "Spectraplex",
+    "Term",
+]

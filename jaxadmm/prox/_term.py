@@ -1,0 +1,120 @@
+"""What every term offers to the solver."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxadmm._util import checks
+from jaxadmm._util.numerics import tiny
+from jaxadmm._util.pytree import Node
+
+Shape = tuple[int, ...]
+
+
+class Term(Node):
+    """The base class of all terms. To add your own, use `Custom` or `Projection`."""
+
+    _ndim: ClassVar[int] = 1  # axes of one copy
+    _elementwise: ClassVar[bool] = False  # parameters and steps may differ from entry to entry
+    _exact: ClassVar[bool] = False  # the prox makes no rounding error
+    _concave: ClassVar[bool] = False  # `_smooth` is not zero
+    _shared: ClassVar[bool] = False  # the leaves serve all copies, and cannot be stacked
+
+    def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        """The minimiser of step * h(u) + |u - x|^2 / 2; for a set, the projection of `x`."""
+        x = _floating(x)
+        return self._bind(x, "x")._prox(x, jnp.asarray(step, x.dtype))
+
+    def value(self, x: ArrayLike) -> Array:
+        """h(x), summed over the copies, for `x` in the term's domain. Zero for a set."""
+        x = _floating(x)
+        term = self._bind(x, "x")
+        return term._value(x) + term._smooth(x)
+
+    # The methods below assume a bound term, whose parameters have the rank of the leaf.
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        """`step` is a scalar, or has the rank of `x` and is constant on what the term couples."""
+        raise NotImplementedError
+
+    def _value(self, x: Array) -> Array:
+        """The convex part of h."""
+        return jnp.zeros((), x.dtype)
+
+    def _smooth(self, x: Array) -> Array:
+        """A smooth part of h, which the solver adds to f."""
+        return jnp.zeros((), x.dtype)
+
+    def _invalid(self, shape: Shape) -> Any:
+        """Whether traced parameters, which no constructor could check, leave the domain empty."""
+        return False
+
+    def _project(self, x: Array) -> Array:
+        return self._prox(x, jnp.asarray(tiny(x) ** 0.5, x.dtype))
+
+    def _sample(self, key: Array, center: Array) -> Array:
+        """A random point of the domain."""
+        spread = jnp.maximum(1, jnp.sqrt(jnp.mean(center**2)))
+        return self._project(center + spread * jax.random.normal(key, center.shape, center.dtype))
+
+    def _split(self, shape: Shape) -> tuple[Shape, Shape]:
+        """A leaf's shape as (axes that index copies, axes of one copy)."""
+        cut = max(len(shape) - self._ndim, 0)
+        return shape[:cut], shape[cut:]
+
+    def _bind(self, leaf: Any, name: str) -> "Term":
+        """Check the term against a leaf, and give its parameters the leaf's dtype and rank."""
+        shape, kind = leaf.shape, type(self).__name__
+        if len(shape) < self._ndim and not self._elementwise:
+            raise ValueError(
+                f"h: {kind} needs at least {self._ndim} axes, but {name} has shape {shape}; "
+                "reshape it."
+            )
+        target = shape if self._elementwise else self._split(shape)[0]
+        bound = {}
+        for field, value in vars(self).items():
+            value = checks.cast(field, value, leaf.dtype)
+            padded = (1,) * (len(target) - value.ndim) + value.shape
+            if len(padded) > len(target) or any(
+                size not in (1, wanted) for size, wanted in zip(padded, target, strict=True)
+            ):
+                raise ValueError(
+                    f"h: {kind}'s {field} has shape {value.shape}, but {name} has shape {shape}; "
+                    f"give a scalar or an array that broadcasts to {target}."
+                )
+            bound[field] = value.reshape(padded + (1,) * (len(shape) - len(target)))
+        return self._replace(**bound)
+
+    def _stacked(self, shape: Shape) -> Self:
+        """The term for the leaf reshaped to (copies, *one copy)."""
+        lead, _ = self._split(shape)
+
+        def spread(value: Array) -> Array:
+            rest = value.shape[len(lead) :]
+            return jnp.broadcast_to(value, lead + rest).reshape(math.prod(lead), *rest)
+
+        return jax.tree.map(spread, self)
+
+    def _copy(self, index: Array) -> Self:
+        """One copy of a stacked term."""
+        return jax.tree.map(lambda value: value[index], self)
+
+
+class Zero(Term):
+    """No term: the variable is free."""
+
+    _elementwise: ClassVar[bool] = True
+    _exact: ClassVar[bool] = True
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        return x
+
+
+def _floating(x: Any) -> Array:
+    x = jnp.asarray(checks.numeric("x", x))
+    return x if jnp.issubdtype(x.dtype, np.floating) else x.astype(float)
