@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxadmm._auto.method import Auto
 from jaxadmm._core import loop
 from jaxadmm._core.method import Method, Task
 from jaxadmm._core.solution import Resume, Solution
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
 from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.problem import Problem
-from jaxadmm._paper.methods import AdaptADMM
 from jaxadmm._transforms import host
 from jaxadmm._util import checks
 from jaxadmm._util.control import is_traced
@@ -28,7 +28,7 @@ def solve(
     A_ub: Any = None,
     b_ub: Any = None,
     args: tuple[Any, ...] = (),
-    method: Method = AdaptADMM(),  # noqa: B008 (immutable)
+    method: Method = Auto(),  # noqa: B008 (immutable)
     tol: float | jax.Array | AbsoluteTolerance | None = None,
     max_iter: int | jax.Array = 100_000,
     warm_start: Solution | None = None,

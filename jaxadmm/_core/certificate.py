@@ -9,7 +9,7 @@ from jax import Array
 from jaxadmm._core.scaling import Rows
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.numerics import dots, eps, norm, positive_or_one, probe
+from jaxadmm._util.numerics import eps, largest, norm, norms, positive_or_one, probe
 
 _SMALL_X = 1e-3  # a smaller x is measured as if it had this size, since x = 0 has no scale
 _CURVATURE_SHARE = 1e-2
@@ -69,7 +69,7 @@ def judge(problem: Problem, rows: Rows, tol: Any, candidate: Candidate) -> Readi
     violation = violations(problem, offsets, multipliers)
     residual = gradient + subgradient + rows.user.adjoint(multipliers)
     vectors = residual, gradient, subgradient, x, x / step, problem.h.inexact(x) / step
-    stationarity, slope, pull, size, grain, blur = map(jnp.sqrt, dots(*((v, v) for v in vectors)))
+    stationarity, slope, pull, size, grain, blur = norms(*vectors)
     feasibility = norm(violation)
     # Rounding counts against the point, so a lucky zero cannot meet an unreachable tolerance.
     noise = eps(x) / 2 * (slope + pull + blur)
@@ -88,7 +88,7 @@ def judge(problem: Problem, rows: Rows, tol: Any, candidate: Candidate) -> Readi
         noise += eps(x) / 2 * bend
         scales = _row_scales(problem, rows, tol, x)
         row_limits = tol * scales
-        row_error = jnp.max(_ratio(jnp.abs(violation) + eps(x) / 2 * scales, row_limits), initial=0)
+        row_error = largest(_ratio(jnp.abs(violation) + eps(x) / 2 * scales, row_limits))
     error = jnp.maximum(_ratio(stationarity + noise, limit), row_error)
     objective = value + penalty
     error = jnp.where(jnp.isfinite(objective + limit) & ~jnp.isnan(error), error, jnp.inf)
@@ -104,7 +104,7 @@ def _ratio(residual: Array, limit: Array) -> Array:
 def _row_scales(problem: Problem, rows: Rows, tol: Array, x: Array) -> Array:
     """The size of the terms of each row, and a floor for rows whose variables all vanish."""
     terms = jnp.maximum(jnp.abs(problem.b), jnp.sqrt(rows.user.row_squares(x)))
-    largest = jnp.max(jnp.abs(x))
-    rounding = jnp.minimum(1, 4 * eps(x) / tol) * largest
-    floor = jnp.maximum(_SMALL_X * jnp.clip(largest, _SMALL_X, 1), rounding)
+    reach = largest(jnp.abs(x))
+    rounding = jnp.minimum(1, 4 * eps(x) / tol) * reach
+    floor = jnp.maximum(_SMALL_X * jnp.clip(reach, _SMALL_X, 1), rounding)
     return jnp.maximum(terms, floor * rows.norms)

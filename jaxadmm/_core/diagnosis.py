@@ -1,5 +1,6 @@
 """Evidence that a problem has no solution."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxadmm._core.certificate import Reading
 from jaxadmm._core.scaling import Rows
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.numerics import dot, eps, huge, norm, positive_or_one
+from jaxadmm._util.numerics import dot, eps, huge, largest, norm, positive_or_one
 
 _FAR = 1e3  # in units of the data's size: x may be running away
 _GONE = 1e12  # it is
@@ -26,8 +27,8 @@ class Origin(NamedTuple):
 def data_size(problem: Problem, rows: Rows, x: Array) -> Array:
     numbers = [x, jnp.where(problem.b < huge(x), problem.b, 0) / rows.norms]
     numbers += [jnp.asarray(leaf, x.dtype) for leaf in jax.tree.leaves(problem.h)]
-    sizes = [jnp.max(jnp.where(jnp.isfinite(v), jnp.abs(v), 0), initial=1) for v in numbers]
-    return jnp.max(jnp.array(sizes))
+    sizes = [largest(jnp.where(jnp.isfinite(v), jnp.abs(v), 0).ravel()) for v in numbers]
+    return functools.reduce(jnp.maximum, sizes, jnp.ones((), x.dtype))
 
 
 def has_nan(problem: Problem, rows: Rows) -> Array:
@@ -41,10 +42,10 @@ def escape(problem: Problem, rows: Rows, origin: Origin, reading: Reading) -> tu
     A relative tolerance grows with x, so a point that is running away must not count as solved.
     """
     point = reading.point
-    reach = jnp.max(jnp.abs(point.x))
+    reach = largest(jnp.abs(point.x))
     fall = origin.objective - point.objective
     downhill = (fall > 0) & (dot(point.residual, origin.x - point.x) >= 1e-2 * fall)
-    violation = jnp.max(jnp.abs(problem.clamp(reading.offsets)) / rows.norms, initial=0)
+    violation = largest(jnp.abs(problem.clamp(reading.offsets)) / rows.norms)
     gone = (reach > jnp.minimum(_GONE * origin.size, huge(reach) / 64)) & (violation <= 1e-3 * reach)
     plunged = reading.feasible & (fall > 1e40 * (1 + jnp.abs(origin.objective)) if eps(reach) < 1e-10 else False)
     return downhill & (reach > _FAR * origin.size), downhill & (gone | plunged)

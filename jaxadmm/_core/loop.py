@@ -88,9 +88,11 @@ def tick(task: Task, rows: Rows, state: State, pace: Pace) -> State:
         newton_steps=state.stats.newton_steps + sweep.newton_steps,
     )
     state = state._replace(iterate=sweep.iterate, stats=stats)
-    if pace.steps is None:
+
+    def conclude(state: State) -> State:
         return _conclude(task, rows, state, sweep)
-    return when(sweep.finished, lambda s: _conclude(task, rows, s, sweep), state)
+
+    return conclude(state) if pace.steps is None else when(sweep.finished, conclude, state)
 
 
 def _conclude(task: Task, rows: Rows, state: State, sweep: Sweep) -> State:

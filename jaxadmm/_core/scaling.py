@@ -19,37 +19,32 @@ class Rows(NamedTuple):
     norms: Array  # of the user's rows; one for a zero row
     scaled: Operator
     weights: Array
-    factor: Array | None  # lower triangular; W is its inverse on the equality rows
+    mixer: Array | None  # W, on the equality rows
+    unmixer: Array | None  # its inverse
 
     def scale(self, offsets: Array) -> Array:
         """A right-hand side or a residual, from the user's rows to the scaled ones."""
-        return self._solve(self.weights * offsets, transpose=False)
+        return _on_head(self.mixer, self.weights * offsets, transpose=False)
 
     def to_user(self, multipliers: Array) -> Array:
-        return self.weights * self._solve(multipliers, transpose=True)
+        return self.weights * _on_head(self.mixer, multipliers, transpose=True)
 
     def from_user(self, multipliers: Array) -> Array:
-        multipliers = multipliers / self.weights
-        if self.factor is None:
-            return multipliers
-        count = len(self.factor)
-        return jnp.concatenate([multipliers[:count] @ self.factor, multipliers[count:]])
+        return _on_head(self.unmixer, multipliers / self.weights, transpose=True)
 
-    def _solve(self, rows: Array, transpose: bool) -> Array:
-        if self.factor is None:
-            return rows
-        count = len(self.factor)
-        head = lax.linalg.triangular_solve(
-            self.factor, rows[:count], left_side=True, lower=True, transpose_a=transpose
-        )
-        return jnp.concatenate([head, rows[count:]])
+
+def _on_head(matrix: Array | None, rows: Array, transpose: bool) -> Array:
+    if matrix is None:
+        return rows
+    head, tail = rows[: len(matrix)], rows[len(matrix) :]
+    return jnp.concatenate([head @ matrix if transpose else matrix @ head, tail])
 
 
 def unscaled_rows(A: Operator, dtype: jnp.dtype) -> Rows:
     A = A.fused()
     squares = A.row_squares(vary(jnp.ones(A.shape[1], dtype), varying_axes(A)))
     norms = jnp.sqrt(jnp.where(squares == 0, 1, squares))
-    return Rows(A, norms, A, jnp.ones_like(norms), None)
+    return Rows(A, norms, A, jnp.ones_like(norms), None, None)
 
 
 def normalised_rows(A: Operator, dtype: jnp.dtype, orthonormal: int) -> Rows:
@@ -57,14 +52,14 @@ def normalised_rows(A: Operator, dtype: jnp.dtype, orthonormal: int) -> Rows:
     A, norms, *_ = unscaled_rows(A, dtype)
     weights = 1 / positive_or_one(norms)
     if not isinstance(A, Dense):
-        return Rows(A, norms, RowScaled(A.shape, weights, A), weights, None)
-    matrix, factor = A.matrix * weights[:, None], None
+        return Rows(A, norms, RowScaled(A.shape, weights, A), weights, None, None)
+    matrix, mixer, factor = A.matrix * weights[:, None], None, None
     if 1 < orthonormal <= MAX_ORTHONORMAL_ROWS:
         head = matrix[:orthonormal]
         # The shift keeps W invertible, and so the system equivalent, at any rank.
         shift = max(1e-6, 8 * orthonormal * eps(head))
-        gram = head @ head.T + shift * jnp.eye(orthonormal, dtype=dtype)
-        factor = lax.linalg.cholesky(gram, symmetrize_input=False)
-        head = lax.linalg.triangular_solve(factor, head, left_side=True, lower=True)
-        matrix = jnp.concatenate([head, matrix[orthonormal:]])
-    return Rows(A, norms, Dense(A.shape, matrix), weights, factor)
+        identity = vary(jnp.eye(orthonormal, dtype=dtype), varying_axes(head))
+        factor = lax.linalg.cholesky(head @ head.T + shift * identity, symmetrize_input=False)
+        mixer = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        matrix = jnp.concatenate([mixer @ head, matrix[orthonormal:]])
+    return Rows(A, norms, Dense(A.shape, matrix), weights, mixer, factor)

@@ -135,7 +135,7 @@ class PaperMethod(Method):
         steps = end.stepsizes / end.curvatures
         step = jnp.concatenate(
             [
-                jnp.repeat(steps[run.first : run.first + run.count], run.size)
+                jnp.broadcast_to(steps[run.first : run.first + run.count, None], (run.count, run.size)).ravel()
                 for run in find_runs(problem.h, self.blocks)
             ]
         )

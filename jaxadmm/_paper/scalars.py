@@ -11,7 +11,7 @@ from jaxadmm._model.problem import Problem, QuadraticForm
 from jaxadmm._paper.blocks import Run
 from jaxadmm._paper.state import MAX_HALVINGS, Pass, Settings
 from jaxadmm._util.control import loop, repeat, when
-from jaxadmm._util.numerics import dot, eps
+from jaxadmm._util.numerics import dot, eps, put
 from jaxadmm.prox import Box
 
 
@@ -33,14 +33,15 @@ def sweep(problem: Problem, A: Any, settings: Settings, run: Run, state: Pass) -
     saw are recovered afterwards, for all coordinates at once.
     """
     form: Any = problem.structure
-    own, blocks = slice(run.offset, run.offset + run.count), slice(run.first, run.first + run.count)
-    c, columns = settings.penalty, A.matrix[:, own]
-    gram = c * (columns.T @ columns)
-    coupling = form.P[own, own] + gram  # the Hessian of the augmented Lagrangian
-    slopes = form.P[own] @ state.x + form.r[own] + state.pressure @ columns
+    columns = A.matrix[:, run.offset : run.offset + run.count]
     box = jax.vmap(lambda i: run.h(i).terms[0])(jnp.arange(run.count, dtype=jnp.int32))
+    gram = columns.T @ columns
+    own, blocks = slice(run.offset, run.offset + run.count), slice(run.first, run.first + run.count)
+    c = settings.penalty
+    coupling = form.P[own, own] + c * gram  # the Hessian of the augmented Lagrangian
+    slopes = form.P[own] @ state.x + form.r[own] + state.pressure @ columns
     center, lower, upper = state.x[own], box.lower.reshape(-1), box.upper.reshape(-1)
-    bend, stiff = jnp.diagonal(coupling), jnp.diagonal(gram)
+    bend, stiff = jnp.diagonal(coupling), c * jnp.diagonal(gram)
     down, up = lower - center, upper - center
 
     def minimise(t: Any, slope: Array, stepsize: Array) -> Array:
@@ -59,14 +60,14 @@ def sweep(problem: Problem, A: Any, settings: Settings, run: Run, state: Pass) -
         return can_halve & ~(descends & jnp.isfinite(move))
 
     def quick_turn(t: Array, moves: Array) -> Array:
-        return moves.at[t].set(minimise(t, slopes[t] + dot(coupling[t], moves), initial[t]))
+        return put(moves, t, minimise(t, slopes[t] + dot(coupling[t], moves), initial[t]))
 
     def careful_turn(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         moves, seen, stepsizes = carry
         slope = slopes[t] + dot(coupling[t], moves)
         stepsize = loop(lambda s: too_long(t, slope, s), lambda s: s / 2, stepsizes[t])
         move = minimise(t, slope, stepsize)
-        return moves.at[t].set(move), seen.at[t].set(slope), stepsizes.at[t].set(stepsize)
+        return put(moves, t, move), put(seen, t, slope), put(stepsizes, t, stepsize)
 
     still, initial = jnp.zeros_like(center) * center, state.stepsizes[blocks]
     moves = repeat(run.count, quick_turn, still)
@@ -82,11 +83,11 @@ def sweep(problem: Problem, A: Any, settings: Settings, run: Run, state: Pass) -
     normal = -(seen + (bend + 1 / stepsizes) * moves)
     normal = jnp.where((at_lower & (normal < 0)) | (at_upper & (normal > 0)), normal, 0)
     return Pass(
-        state.x.at[own].set(u),
-        state.subgradient.at[own].set(normal),
+        put(state.x, run.offset, u),
+        put(state.subgradient, run.offset, normal),
         state.pressure + c * (columns @ moves),
-        state.stepsizes.at[blocks].set(stepsizes),
-        state.curvatures.at[blocks].set(1 + stepsizes * jnp.abs(bend)),
+        put(state.stepsizes, run.first, stepsizes),
+        put(state.curvatures, run.first, 1 + stepsizes * jnp.abs(bend)),
         state.descent - dot(seen + bend * moves / 2, moves),
         state.gradients + run.count,
     )

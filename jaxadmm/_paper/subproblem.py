@@ -10,7 +10,6 @@ from jax import Array
 from jaxadmm._model.composite import Composite
 from jaxadmm._model.operators import Operator
 from jaxadmm._paper.blocks import ValueAndGrad
-from jaxadmm._util.numerics import dot
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,9 +38,9 @@ class Subproblem:
         after = self._clamp(trial)
         # Differences first: the multipliers can dwarf their change.
         shift = jnp.where((after == trial) & (before == self._pressure), push, after - before)
-        value += dot(shift, before + shift / 2) / self.penalty
+        value += shift @ (before + shift / 2) / self.penalty
         gradient += self._A.adjoint(after)
-        return self.stepsize * value + dot(move, move) / 2, self.stepsize * gradient + move
+        return self.stepsize * value + move @ move / 2, self.stepsize * gradient + move
 
     def smooth(self, u: Array) -> Array:
         return self.value_and_grad(u)[0]

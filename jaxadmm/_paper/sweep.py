@@ -15,7 +15,7 @@ from jaxadmm._paper.fista import AdapFista
 from jaxadmm._paper.state import MAX_HALVINGS, Pass, Settings
 from jaxadmm._paper.subproblem import BlockResult, Subproblem
 from jaxadmm._util.control import loop, repeat
-from jaxadmm._util.numerics import change, dot, eps, norm
+from jaxadmm._util.numerics import change, dot, eps, norm, put
 
 
 def sweep(problem: Problem, A: Operator, settings: Settings, state: Pass) -> Pass:
@@ -40,11 +40,11 @@ def _block_step(problem: Problem, A: Operator, settings: Settings, run: Run) -> 
         found = _search(problem, settings, block, state.curvatures[index])
         result = found.result
         return Pass(
-            lax.dynamic_update_slice_in_dim(state.x, result.u, offset, 0),
-            lax.dynamic_update_slice_in_dim(state.subgradient, result.subgradient / found.stepsize, offset, 0),
+            put(state.x, offset, result.u),
+            put(state.subgradient, offset, result.subgradient / found.stepsize),
             state.pressure + settings.penalty * found.image,
-            state.stepsizes.at[index].set(found.stepsize),
-            state.curvatures.at[index].set(result.curvature),
+            put(state.stepsizes, index, found.stepsize),
+            put(state.curvatures, index, result.curvature),
             state.descent + found.descent,
             state.gradients + result.gradients,
         )

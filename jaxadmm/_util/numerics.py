@@ -3,7 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+_SHORT = 4096  # longer vectors need the accuracy and the threads of a tree reduction
 
 
 def eps(x: Any) -> float:
@@ -19,26 +22,55 @@ def huge(x: Any) -> float:
     return float(jnp.finfo(x.dtype).max) ** 0.5 / 16
 
 
-def dot(a: Array, b: Array) -> Array:
-    # A product and a sum fuse with their neighbours; a `dot` is a kernel of its own.
-    return jnp.sum(a * b)
+def _reduce(operation: Any, start: float, *vectors: Array) -> tuple[Array, ...]:
+    """Reduce vectors of one length in one kernel.
 
-
-def norm(x: Array) -> Array:
-    return jnp.sqrt(dot(x, x))
+    On the CPU, XLA turns a plain reduction into three kernels, which for short vectors triples
+    the time to compile and to run. It leaves a joint reduction of two or more operands alone.
+    """
+    if len(vectors) == 1:
+        (vector,) = vectors
+        half = vector.size // 2
+        result = operation(*_reduce(operation, start, vector[:half], vector[half : 2 * half]))
+        return (operation(result, vector[-1]) if vector.size % 2 else result,)
+    starts = (np.asarray(start, vectors[0].dtype),) * len(vectors)
+    return lax.reduce(vectors, starts, lambda a, b: tuple(map(operation, a, b)), (0,))
 
 
 def dots(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
-    """Several inner products of vectors of one length, in one pass."""
-    products = tuple(a * b for a, b in pairs)
-    zeros = (jnp.zeros((), products[0].dtype),) * len(pairs)
-    return lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+    """Several inner products of vectors of one length. Not meant to be differentiated."""
+    products = [a * b for a, b in pairs]
+    if not 1 < products[0].size <= _SHORT:
+        return tuple(map(jnp.sum, products))
+    return _reduce(lax.add, 0, *products)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return dots((a, b))[0]
+
+
+def norms(*vectors: Array) -> tuple[Array, ...]:
+    return tuple(map(jnp.sqrt, dots(*((v, v) for v in vectors))))
+
+
+def norm(x: Array) -> Array:
+    return norms(x)[0]
+
+
+def largest(x: Array) -> Array:
+    """The largest entry of a vector, or zero if that is larger."""
+    return _reduce(lax.max, 0, x)[0] if 1 < x.size <= _SHORT else jnp.max(x, initial=0)
 
 
 def row_norms(x: Array) -> Array:
     """Norms along the last axis, kept, with derivative zero instead of NaN at the origin."""
     squares = jnp.sum(x * x, axis=-1, keepdims=True)
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def put(vector: Array, start: Array | int, values: Array) -> Array:
+    """Overwrite entries from `start` on. Unlike `.at[].set`, this never becomes a scatter."""
+    return lax.dynamic_update_slice_in_dim(vector, values.reshape(-1), start, 0)
 
 
 def positive_or_one(x: Array) -> Array:
