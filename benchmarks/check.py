@@ -23,7 +23,9 @@ def _objective(instance: Instance, x: np.ndarray) -> tuple[float, np.ndarray]:
     if instance.family == "cauchy":
         z, y, width = args
         error = (np.sum(x * z, axis=1) - y) / width
-        return np.sum(width**2 / 2 * np.log1p(error**2)), z * (width * error / (1 + error**2))[:, None]
+        return np.sum(width**2 / 2 * np.log1p(error**2)), z * (width * error / (1 + error**2))[
+            :, None
+        ]
     P, r = args[0], args[1].reshape(x.shape)
     product = P @ x if P.ndim == 2 else np.einsum("tij,tj->ti", P, x)
     return np.sum(x * (product / 2 + r)), product + r

@@ -42,7 +42,9 @@ def print_machine() -> None:
 def print_row(*cells: Any) -> None:
     """One line of a Markdown table."""
     texts = [
-        (f"{cell:,.0f}" if 100 <= abs(cell) < 1e7 else f"{cell:.3g}") if isinstance(cell, float) else str(cell)
+        (f"{cell:,.0f}" if 100 <= abs(cell) < 1e7 else f"{cell:.3g}")
+        if isinstance(cell, float)
+        else str(cell)
         for cell in cells
     ]
     print("| " + " | ".join(texts) + " |", flush=True)

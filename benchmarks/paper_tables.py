@@ -19,7 +19,10 @@ def _load(path: Path) -> dict[tuple[Row, str], dict[str, Any]]:
         return {}
     with path.open(newline="") as file:
         return {
-            (Row(r["family"], float(r["radius"]), *(int(r[k]) for k in Row._fields[2:])), r["method"]): r
+            (
+                Row(r["family"], float(r["radius"]), *(int(r[k]) for k in Row._fields[2:])),
+                r["method"],
+            ): r
             for r in csv.DictReader(file)
         }
 
@@ -61,13 +64,20 @@ def _report(results: dict[tuple[Row, str], dict[str, Any]]) -> None:
     )  # fmt: skip
     for family in FAMILIES:
         for method in ("adapt", *OTHERS):
-            ran = {row: r for (row, m), r in results.items() if row.family == family and m == method}
+            ran = {
+                row: r for (row, m), r in results.items() if row.family == family and m == method
+            }
             good = [r for r in ran.values() if solved(r)]
             listed = [float(r["paper_sweeps"]) for r in ran.values() if r["paper_sweeps"]]
             finite = [sweeps for sweeps in listed if sweeps < float("inf")]
-            updates = [float(r["paper_multiplier_updates"]) for r in ran.values() if r["paper_multiplier_updates"]]
+            updates = [
+                float(r["paper_multiplier_updates"])
+                for r in ran.values()
+                if r["paper_multiplier_updates"]
+            ]
             wins = sum(
-                solved(results[row, "adapt"]) and int(results[row, "adapt"]["sweeps"]) < int(r["sweeps"])
+                solved(results[row, "adapt"])
+                and int(results[row, "adapt"]["sweeps"]) < int(r["sweeps"])
                 for row, r in ran.items()
             )
             print_row(
@@ -89,7 +99,9 @@ def _report(results: dict[tuple[Row, str], dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--csv", type=Path, default=Path("build/paper_tables.csv"), help="resumed if it exists")
+    parser.add_argument(
+        "--csv", type=Path, default=Path("build/paper_tables.csv"), help="resumed if it exists"
+    )
     parser.add_argument("--minutes", type=float, default=30, help="for the other variants")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()

@@ -128,9 +128,13 @@ def ipopt(instance: Instance, seconds: float) -> Solver:
         # Its default relaxes the bounds by 1e-8, which the outside check would hold against it.
         loose = dict.fromkeys(("dual_inf_tol", "constr_viol_tol", "compl_inf_tol"), 1e6)
         run, setup = timed(
-            lambda: ipopt_program(u, objective, form.C, hessian, seconds, tol=tol, bound_relax_factor=0, **loose)
+            lambda: ipopt_program(
+                u, objective, form.C, hessian, seconds, tol=tol, bound_relax_factor=0, **loose
+            )
         )
-        found, multipliers, time = run(x0=form.start, lbx=form.lower, ubx=form.upper, lbg=form.low, ubg=form.high)
+        found, multipliers, time = run(
+            x0=form.start, lbx=form.lower, ubx=form.upper, lbg=form.low, ubg=form.high
+        )
         return Outcome(form.E @ found, multipliers[: len(instance.b)], time, setup)
 
     return solve
@@ -139,10 +143,15 @@ def ipopt(instance: Instance, seconds: float) -> Solver:
 def scipy_slsqp(instance: Instance, seconds: float) -> Solver:
     form = smooth_form(instance)
     count, shape = form.equalities, instance.x0.shape
-    both, setup = compiled(jax.value_and_grad(lambda x: instance.f(x.reshape(shape), *instance.args)), instance.x0.ravel())
+    both, setup = compiled(
+        jax.value_and_grad(lambda x: instance.f(x.reshape(shape), *instance.args)),
+        instance.x0.ravel(),
+    )
     # SLSQP's test is absolute, and it breaks down on objectives of 1e8.
     unit = 1 + float(np.linalg.norm(both(instance.x0.ravel())[1]))
-    constraints = [scipy.optimize.LinearConstraint(form.C[:count], form.low[:count], form.high[:count])]
+    constraints = [
+        scipy.optimize.LinearConstraint(form.C[:count], form.low[:count], form.high[:count])
+    ]
     if count < len(form.C):
         constraints.append(scipy.optimize.LinearConstraint(form.C[count:], ub=form.high[count:]))
 
@@ -164,7 +173,9 @@ def scipy_slsqp(instance: Instance, seconds: float) -> Solver:
             bounds=scipy.optimize.Bounds(form.lower, form.upper), options={"ftol": tol**2, "maxiter": 10_000},
         )  # fmt: skip
         multipliers = -unit * result.multipliers[: len(instance.b)]
-        return Outcome(form.E @ result.x, multipliers, time.perf_counter() - began - evaluating, setup)
+        return Outcome(
+            form.E @ result.x, multipliers, time.perf_counter() - began - evaluating, setup
+        )
 
     return solve
 
@@ -191,9 +202,13 @@ def alpaqa(instance: Instance, seconds: float) -> Solver:
             "max_time": datetime.timedelta(seconds=seconds),
             "max_iter": 1000,
         }
-        inner = pa.PANOCSolver({"max_iter": 10**6, "max_time": settings["max_time"]}, {"memory": 10})
+        inner = pa.PANOCSolver(
+            {"max_iter": 10**6, "max_time": settings["max_time"]}, {"memory": 10}
+        )
         solver = pa.ALMSolver(settings, inner)
-        (found, multipliers, _), time = timed(lambda: solver(problem, form.start.copy(), np.zeros(len(form.C))))
+        (found, multipliers, _), time = timed(
+            lambda: solver(problem, form.start.copy(), np.zeros(len(form.C)))
+        )
         return Outcome(form.E @ found, multipliers[: len(instance.b)], time, setup)
 
     return solve
@@ -207,11 +222,15 @@ def _jax_objective(instance: Instance) -> Callable[[Any], Any]:
     return objective
 
 
-def _jax_solver(instance: Instance, form: Smooth, run: Callable[[float, Any], tuple[Any, Any]]) -> Solver:
+def _jax_solver(
+    instance: Instance, form: Smooth, run: Callable[[float, Any], tuple[Any, Any]]
+) -> Solver:
     def solve(tol: float) -> Outcome:
         function, setup = compiled(lambda start: run(tol, start), form.start)
         (found, multipliers), time = timed(function, form.start)
-        return Outcome(form.E @ np.asarray(found), np.asarray(multipliers)[: len(instance.b)], time, setup)
+        return Outcome(
+            form.E @ np.asarray(found), np.asarray(multipliers)[: len(instance.b)], time, setup
+        )
 
     return solve
 
@@ -227,13 +246,20 @@ def slsqp_jax(instance: Instance, seconds: float) -> Solver:
         solver = SLSQP(
             eq_constraint_fn=lambda u, _: C[:count] @ u - form.high[:count],
             n_eq_constraints=count,
-            ineq_constraint_fn=(lambda u, _: form.high[count:] - C[count:] @ u) if count < len(C) else None,
+            ineq_constraint_fn=(lambda u, _: form.high[count:] - C[count:] @ u)
+            if count < len(C)
+            else None,
             n_ineq_constraints=len(C) - count,
             bounds=np.c_[form.lower, form.upper],
             config=SLSQPConfig(tolerance=ToleranceConfig(rtol=tol, atol=tol, max_steps=2000)),
         )
         result = optimistix.minimise(
-            lambda u, _: (objective(u), None), solver, start, has_aux=True, max_steps=2000, throw=False
+            lambda u, _: (objective(u), None),
+            solver,
+            start,
+            has_aux=True,
+            max_steps=2000,
+            throw=False,
         )
         return result.value, -result.stats["multipliers_eq"]
 
@@ -265,4 +291,10 @@ def septal(instance: Instance, seconds: float) -> Solver:
     return _jax_solver(instance, form, run)
 
 
-PEERS = {"ipopt": ipopt, "slsqp": scipy_slsqp, "alpaqa": alpaqa, "slsqp-jax": slsqp_jax, "septal": septal}
+PEERS = {
+    "ipopt": ipopt,
+    "slsqp": scipy_slsqp,
+    "alpaqa": alpaqa,
+    "slsqp-jax": slsqp_jax,
+    "septal": septal,
+}

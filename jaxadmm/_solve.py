@@ -13,7 +13,7 @@ from jaxadmm._core.solution import Resume, Solution
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
 from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.problem import Problem
-from jaxadmm._transforms import host
+from jaxadmm._transforms import derivative, host
 from jaxadmm._util import checks
 from jaxadmm._util.control import is_traced
 
@@ -90,7 +90,7 @@ def solve(
 def _transformable(task: Task) -> Solution:
     with jax.default_matmul_precision("highest"):
         task = loop.simplified(task)
-        return host.structured(task, loop.run(task, task.rows()))
+        return loop.structured(task, derivative.run(task))
 
 
 def _read_max_iter(max_iter: Any) -> Any:

@@ -51,8 +51,14 @@ def _row_numbers(words: list[str] | None, count: int) -> list[int]:
     numbers: list[int] = []
     for word in ",".join(words or [f"1-{count}"]).split(","):
         ends = word.split("-")
-        if len(ends) > 2 or not all(map(str.isdecimal, ends)) or not 1 <= int(ends[0]) <= int(ends[-1]) <= count:
-            raise ValueError(f"--rows takes numbers or ranges from 1 to {count}, got {word!r}; see --list")
+        if (
+            len(ends) > 2
+            or not all(map(str.isdecimal, ends))
+            or not 1 <= int(ends[0]) <= int(ends[-1]) <= count
+        ):
+            raise ValueError(
+                f"--rows takes numbers or ranges from 1 to {count}, got {word!r}; see --list"
+            )
         numbers += range(int(ends[0]), int(ends[-1]) + 1)
     return numbers
 
@@ -76,7 +82,9 @@ def _check_csv(path: Path) -> None:
 def _line(record: dict[str, Any]) -> str:
     def paper(name: str, width: int, form: str) -> str:
         value = record[f"paper_{name}"]
-        return ("-" if value is None else "failed" if value == np.inf else f"{value:{form}}").rjust(width)
+        return ("-" if value is None else "failed" if value == np.inf else f"{value:{form}}").rjust(
+            width
+        )
 
     return (
         "{status:<9} {sweeps:6d} {multiplier_updates:6d} {seconds:8.4f} {objective:10.3e} "
@@ -119,7 +127,12 @@ def main(argv: list[str] | None = None) -> None:
     for done, (number, method) in enumerate(jobs):
         row = table[number - 1]
         if sys.stderr.isatty():
-            print(f"[{done + 1}/{len(jobs)}] {row} {method} ...", end="\r", file=sys.stderr, flush=True)
+            print(
+                f"[{done + 1}/{len(jobs)}] {row} {method} ...",
+                end="\r",
+                file=sys.stderr,
+                flush=True,
+            )
         if options.batch:
             records = run_batch(row, method, options.batch, *settings)
         else:

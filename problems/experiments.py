@@ -71,7 +71,9 @@ def _record(row: Row, method: str, seed: int, solution: Any, seconds: float) -> 
     }
 
 
-def run_row(row: Row, method: str, seed: int = 0, tol: float = 1e-5, max_iter: int = 100_000) -> dict[str, Any]:
+def run_row(
+    row: Row, method: str, seed: int = 0, tol: float = 1e-5, max_iter: int = 100_000
+) -> dict[str, Any]:
     """One instance's figures beside the paper's, whose failures show as infinitely many sweeps."""
     instance = jax.block_until_ready(generate(key_for(row, seed), row))
     function = _compiled(row._replace(radius=1.0), method, tol, max_iter)

@@ -97,7 +97,11 @@ def _uniform_points(key: Array, family: str, shape: tuple[int, int, int]) -> Arr
         return jax.random.uniform(first, shape, minval=-1, maxval=1)
     draws = jax.random.exponential(first, (*shape[:2], shape[2] + (family == "dqp")))
     weights = (draws / jnp.sum(draws, axis=-1, keepdims=True))[..., : shape[2]]
-    return weights * jax.random.rademacher(second, shape, weights.dtype) if family == "dqp" else weights
+    return (
+        weights * jax.random.rademacher(second, shape, weights.dtype)
+        if family == "dqp"
+        else weights
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))

@@ -48,7 +48,11 @@ def _equilibrate(problem: Problem, norms: Array, A: Array, hessian: Array, cente
 
     def unit_of(bends: Array, columns: Array) -> Array:
         size = positive_or_one(norm(center / columns))
-        return positive_or_one(jnp.maximum(jnp.sqrt(jnp.mean(bends)), (norm(gradient * columns) + weight / size) / size))
+        return positive_or_one(
+            jnp.maximum(
+                jnp.sqrt(jnp.mean(bends)), (norm(gradient * columns) + weight / size) / size
+            )
+        )
 
     hessian = hessian / (first := positive_or_one(norm(hessian @ ones) + norm(gradient)))
     H2, A2 = hessian**2, (A / norms[:, None]) ** 2

@@ -7,7 +7,7 @@ a settled active set this takes a few factorisations; otherwise the line search 
 The true f is evaluated only at points of dom h.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from jaxadmm._util.numerics import dot, dots, eps, largest, norm
 
 MAX_VARIABLES = 2000
 MAX_ENTRIES = 10**7  # rows times variables
-T = dict(s0=100., r0=1e-2, fast=30., slow=5., exact=1e-2, rel=1e-3, prog=0.1, rdec=0.1, inner=50, ls=1e-2, rinc=10., rmin=1e-5)
+_FIRST_PENALTY = 1e3
+_FIRST_DAMPING = 0.1
 
 
 class Streak(NamedTuple):
@@ -65,14 +66,28 @@ def begin(candidate: Candidate) -> Streak:
     x, subgradient, multipliers, step = candidate
     candidate = candidate._replace(step=jnp.broadcast_to(step, x.shape))
     one, no = jnp.ones((), x.dtype), jnp.bool_(False)
-    return Streak(candidate, x, subgradient, multipliers, T["s0"] * one, T["r0"] * one, jnp.int32(0), no, no)
+    return Streak(
+        candidate,
+        x,
+        subgradient,
+        multipliers,
+        _FIRST_PENALTY * one,
+        _FIRST_DAMPING * one,
+        jnp.int32(0),
+        no,
+        no,
+    )
 
 
-def advance(problem: Problem, rows: Rows, streak: Streak, limit: Array, row_limits: Array) -> Streak:
+def advance(
+    problem: Problem, rows: Rows, streak: Streak, limit: Array, row_limits: Array
+) -> Streak:
     """One Newton sweep: at most about a second's worth of steps on one model."""
     model = build_model(problem, rows, streak.candidate.x)
     count, size = problem.A.shape
-    budget = int(min(max(4e9 / (size**2 * (size / 3 + 2 * (count - problem.equalities)) + 1), 4), 100))
+    budget = int(
+        min(max(4e9 / (size**2 * (size / 3 + 2 * (count - problem.equalities)) + 1), 4), 100)
+    )
     move = (streak.x - model.center) / model.columns
     no = jnp.bool_(False)
     state = _State(
@@ -97,33 +112,29 @@ def _envelope(problem: Problem, model: Model, state: _State, move: Array) -> tup
 
 
 def _step(problem: Problem, model: Model, limits: tuple[Array, Array], state: _State) -> _State:
-    def linearise(state: _State) -> tuple[Array, ...]:
-        pressure = state.multipliers + state.penalty * (model.offsets + model.A @ state.move)
-        smooth = model.gradient + model.hessian @ state.move + state.damping * (state.move - state.anchor)
-        pull = _envelope(problem, model, state, state.move)[0]
-        return pressure, smooth, smooth + problem.clamp(pressure) @ model.A + pull
-
-    pressure, smooth, gradient = linearise(state)
+    pressure = state.multipliers + state.penalty * (model.offsets + model.A @ state.move)
+    smooth = (
+        model.gradient + model.hessian @ state.move + state.damping * (state.move - state.anchor)
+    )
+    pull = _envelope(problem, model, state, state.move)[0]
+    gradient = smooth + problem.clamp(pressure) @ model.A + pull
     factor = lax.linalg.cholesky(_matrix(problem, model, state, pressure), symmetrize_input=False)
     direction = -cho_solve((factor, True), gradient)
-
-    def move_on(state: _State) -> _State:
-        slope = dot(gradient, direction)
-        length, exact = _line_search(problem, model, state, direction, pressure, smooth, slope)
-        moved = state._replace(move=state.move + length * direction, inner=state.inner + 1)
-        moved = _update_multipliers(problem, model, limits, moved, exact, -slope)
-        # No factor means negative curvature. Damp it; a larger penalty removes that off the face.
-        damped = state._replace(
-            damping=T["rinc"] * jnp.maximum(state.damping, T["rmin"]), anchor=state.move, failed=state.damping > 1e6
-        )
-        return select(jnp.isfinite(slope), moved, damped)._replace(steps=state.steps + 1)
-
-    return move_on(state)
+    slope = dot(gradient, direction)
+    length, exact = _line_search(problem, model, state, direction, pressure, smooth, slope)
+    moved = state._replace(move=state.move + length * direction, inner=state.inner + 1)
+    moved = _update_multipliers(problem, model, limits, moved, exact, -slope)
+    # No factor means negative curvature. Damp it; a larger penalty removes that off the face.
+    damping = 10 * jnp.maximum(state.damping, 0.01)
+    damped = state._replace(damping=damping, anchor=state.move, failed=state.damping > 1e6)
+    return select(jnp.isfinite(slope), moved, damped)._replace(steps=state.steps + 1)
 
 
 def _matrix(problem: Problem, model: Model, state: _State, pressure: Array) -> Array:
     def stiffness(direction: Array) -> Array:
-        return jax.jvp(lambda move: _envelope(problem, model, state, move)[0], (state.move,), (direction,))[1]
+        return jax.jvp(
+            lambda move: _envelope(problem, model, state, move)[0], (state.move,), (direction,)
+        )[1]
 
     axes = varying_axes(state.move)
     identity = vary(jnp.eye(state.move.size, dtype=state.move.dtype), axes)
@@ -140,7 +151,13 @@ def _matrix(problem: Problem, model: Model, state: _State, pressure: Array) -> A
 
 
 def _line_search(
-    problem: Problem, model: Model, state: _State, direction: Array, pressure: Array, smooth: Array, slope: Array
+    problem: Problem,
+    model: Model,
+    state: _State,
+    direction: Array,
+    pressure: Array,
+    smooth: Array,
+    slope: Array,
 ) -> tuple[Array, Array]:
     """The step in (0, 1] that nearly minimises along `direction`, and whether it met no kink."""
     image = model.A @ direction
@@ -158,7 +175,7 @@ def _line_search(
         from_terms = dots((now[1], direction), (rates[1], direction))
         value = linear + length * bend + from_rows[0] + from_terms[0]
         change = bend + from_rows[1] + from_terms[1]
-        flat = jnp.abs(value) <= T["ls"] * jnp.abs(slope)
+        flat = jnp.abs(value) <= 0.01 * jnp.abs(slope)
         found = flat | ((count == 0) & (value < 0))
         low, high = jnp.where(value < 0, length, low), jnp.where(value < 0, high, length)
         guess = length - value / change
@@ -172,7 +189,12 @@ def _line_search(
 
 
 def _update_multipliers(
-    problem: Problem, model: Model, limits: tuple[Array, Array], state: _State, exact: Array, decrement: Array
+    problem: Problem,
+    model: Model,
+    limits: tuple[Array, Array],
+    state: _State,
+    exact: Array,
+    decrement: Array,
 ) -> _State:
     """If the inner problem is solved well enough: new multipliers, penalty and anchor."""
     sigma, ulp = state.penalty, eps(state.move)
@@ -182,7 +204,7 @@ def _update_multipliers(
     violation = jnp.sqrt(dot(shifts[0], shifts[0]) + dot(shifts[1], shifts[1])) / sigma
     travel = state.move - state.anchor
     gain = sigma * violation**2 + state.damping * dot(travel, travel)
-    ready = exact | (decrement <= T["rel"] * gain) | (state.inner >= T["inner"])
+    ready = exact | (decrement <= 1e-3 * gain) | (state.inner >= 50)
 
     projected = (point - model.center) / model.columns
     residual = model.gradient + model.hessian @ projected + multipliers @ model.A + subgradient
@@ -193,12 +215,12 @@ def _update_multipliers(
     feasible = largest(jnp.abs(offsets) / limits[1]) <= 0.1
     solved = feasible & (norm(residual / model.columns) <= 0.1 * limits[0])
 
-    growth = jnp.where(violation > T["prog"] * state.violation, T["slow"], 1.0)
-    growth = jnp.where(state.inner <= 1, T["fast"], growth)
+    growth = jnp.where(violation > 0.1 * state.violation, 2.0, 1.0)
+    growth = jnp.where(state.inner <= 1, 10.0, growth)
     grain = ulp * norm(problem.h.inexact(point) / model.columns**2)
     ceiling = jnp.clip(0.02 * limits[0] / grain, 10, ulp**-0.55)
     penalty = jnp.minimum(jnp.where(feasible, 1, growth).astype(sigma.dtype) * sigma, ceiling)
-    damping = jnp.maximum(T["rdec"] * state.damping, 4 * ulp * penalty)
+    damping = jnp.maximum(0.1 * state.damping, 4 * ulp * penalty)
     updated = _State(
         state.move, state.move, subgradient, multipliers, penalty, damping, violation,
         jnp.int32(0), state.steps, solved, ~jnp.isfinite(violation),
@@ -209,8 +231,12 @@ def _update_multipliers(
 def _conclude(problem: Problem, model: Model, streak: Streak, state: _State) -> Streak:
     """Turn the iterate into a point of dom h with an accurate subgradient, if f agrees with it."""
     columns, unit = model.columns, model.unit
-    point = _envelope(problem, model, state._replace(subgradient=state.subgradient), state.move)[1]
-    slope = model.gradient + model.hessian @ ((point - model.center) / columns) + state.multipliers @ model.A
+    point = _envelope(problem, model, state, state.move)[1]
+    slope = (
+        model.gradient
+        + model.hessian @ ((point - model.center) / columns)
+        + state.multipliers @ model.A
+    )
     step = 0.1 * columns**2 / unit
     source = point - 0.1 * columns * slope
     x = problem.h.prox(source, step)
@@ -218,10 +244,14 @@ def _conclude(problem: Problem, model: Model, streak: Streak, state: _State) -> 
     move = (x - model.center) / columns
     linear, quadratic = unit * dot(model.gradient, move), unit * dot(move, model.hessian @ move) / 2
     value = problem.smooth(x)
-    slack = 0.5 * (jnp.abs(linear) + jnp.abs(quadratic)) + eps(x) ** 0.75 * (jnp.abs(value) + jnp.abs(model.value))
+    slack = 0.5 * (jnp.abs(linear) + jnp.abs(quadratic)) + eps(x) ** 0.75 * (
+        jnp.abs(value) + jnp.abs(model.value)
+    )
     short = norm(x - model.center) <= eps(x) ** (1 / 3) * norm(x)
     trusted = jnp.isfinite(value) & (short | (value - model.value <= linear + quadratic + slack))
-    candidate = select(trusted, Candidate(x, (source - x) / step, multipliers, step), streak.candidate)
+    candidate = select(
+        trusted, Candidate(x, (source - x) / step, multipliers, step), streak.candidate
+    )
     return Streak(
         candidate, model.center + columns * state.move, state.subgradient * unit / columns, multipliers,
         state.penalty, state.damping, streak.steps + state.steps, state.solved, state.failed | ~trusted,

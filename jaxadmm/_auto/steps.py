@@ -42,7 +42,9 @@ class Goal(NamedTuple):
 
 def at_rest(x: Array, curvature: Array) -> Glide:
     no = jnp.bool_(False)
-    return Glide(x, x, x, x, curvature, 1 / curvature, jnp.zeros_like(curvature), jnp.int32(0), no, no)
+    return Glide(
+        x, x, x, x, curvature, 1 / curvature, jnp.zeros_like(curvature), jnp.int32(0), no, no
+    )
 
 
 def estimate(problem: Problem, rows: Rows, iterate: Iterate, side: Array, x: Array) -> Array:
@@ -51,7 +53,13 @@ def estimate(problem: Problem, rows: Rows, iterate: Iterate, side: Array, x: Arr
 
 
 def advance(
-    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, goal: Goal, glide: Glide, budget: Array | None
+    problem: Problem,
+    rows: Rows,
+    recipe: Recipe,
+    iterate: Iterate,
+    goal: Goal,
+    glide: Glide,
+    budget: Array | None,
 ) -> Glide:
     """Take bursts until the sweep is done or `budget` more steps are spent."""
     stop = None if budget is None else glide.steps + budget
@@ -62,7 +70,9 @@ def advance(
     return loop(keep_going, lambda g: _burst(problem, rows, recipe, iterate, goal, g), glide)
 
 
-def _burst(problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, goal: Goal, glide: Glide) -> Glide:
+def _burst(
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, goal: Goal, glide: Glide
+) -> Glide:
     M, center, pull = glide.curvature, iterate.x, 1 / iterate.stepsizes[0]
     length = 1 / M
 
@@ -78,7 +88,15 @@ def _burst(problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, goal:
         source = w + momentum(i) * (w - w1)
         return problem.h.prox(source, length), x, x1, w, w1, source, multipliers
 
-    start = (glide.x, glide.x_before, glide.x_before, glide.forward, glide.forward, glide.source, iterate.multipliers)
+    start = (
+        glide.x,
+        glide.x_before,
+        glide.x_before,
+        glide.forward,
+        glide.forward,
+        glide.source,
+        iterate.multipliers,
+    )
     x, x1, x2, w1, w2, source, multipliers = repeat(recipe.burst, step, start)
 
     mapping = x1 + momentum(recipe.burst - 1) * (x1 - x2) - x  # the subproblem's residual over M
@@ -88,7 +106,11 @@ def _burst(problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, goal:
         (w1 - w2, x1 - x2), (x1 - x2, x1 - x2), (mapping, x - x1),
         (mapping, mapping), (travel, travel), (outer, outer), (x, x),
     )  # fmt: skip
-    residual, stationarity, travelled = M * jnp.sqrt(residual), M * jnp.sqrt(stationarity), jnp.sqrt(travelled)
+    residual, stationarity, travelled = (
+        M * jnp.sqrt(residual),
+        M * jnp.sqrt(stationarity),
+        jnp.sqrt(travelled),
+    )
     noise = 4 * eps(x) * jnp.sqrt(size)
     # The curvature along the last move is M (1 - agreement / moved).
     finite = jnp.isfinite(residual + agreement)
@@ -104,7 +126,10 @@ def _burst(problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, goal:
     advanced = Glide(x, x1, w1, source, M, length, age, steps, solved, glide.blocked)
     growth = jnp.where(finite, jnp.clip(1.2 * (1 - agreement / moved), 1.3, 16), 4)
     undone = glide._replace(
-        curvature=jnp.minimum(growth * M, huge(M)), age=jnp.zeros_like(age), steps=steps, blocked=glide.blocked | ~finite
+        curvature=jnp.minimum(growth * M, huge(M)),
+        age=jnp.zeros_like(age),
+        steps=steps,
+        blocked=glide.blocked | ~finite,
     )
     glide = select(stable, advanced, undone)
     return glide._replace(done=glide.done | (steps >= recipe.longest))

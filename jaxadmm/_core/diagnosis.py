@@ -46,8 +46,12 @@ def escape(problem: Problem, rows: Rows, origin: Origin, reading: Reading) -> tu
     fall = origin.objective - point.objective
     downhill = (fall > 0) & (dot(point.residual, origin.x - point.x) >= 1e-2 * fall)
     violation = largest(jnp.abs(problem.clamp(reading.offsets)) / rows.norms)
-    gone = (reach > jnp.minimum(_GONE * origin.size, huge(reach) / 64)) & (violation <= 1e-3 * reach)
-    plunged = reading.feasible & (fall > 1e40 * (1 + jnp.abs(origin.objective)) if eps(reach) < 1e-10 else False)
+    gone = (reach > jnp.minimum(_GONE * origin.size, huge(reach) / 64)) & (
+        violation <= 1e-3 * reach
+    )
+    plunged = reading.feasible & (
+        fall > 1e40 * (1 + jnp.abs(origin.objective)) if eps(reach) < 1e-10 else False
+    )
     return downhill & (reach > _FAR * origin.size), downhill & (gone | plunged)
 
 

@@ -199,6 +199,11 @@ def finish(task: Task, rows: Rows, state: State) -> Solution:
     return vary(solution, varying_axes(best.x))
 
 
+def structured(task: Task, solution: Solution) -> Solution:
+    unflatten = task.problem.layout.unflatten
+    return solution._replace(x=unflatten(solution.x), residual=unflatten(solution.residual))
+
+
 def run(task: Task, rows: Rows) -> Solution:
     state = loop(lambda s: s.running, lambda s: tick(task, rows, s, Pace()), start(task, rows))
     return finish(task, rows, state)

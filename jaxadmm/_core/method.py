@@ -26,7 +26,7 @@ class Pace(NamedTuple):
 
     steps: Any = None  # pause a sweep after this many steps; None never pauses
     newton: Any = True  # whether Newton steps may run now
-    newton_delay: float = 1.0  # stretches the wait before them
+    newton_delay: float = 1.0  # multiplies the wait before them
 
 
 class Sweep(NamedTuple):

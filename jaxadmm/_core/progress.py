@@ -30,7 +30,9 @@ def _print_sweep(entry: Any, status: Any) -> None:
         f"{sweep:8d} {float(entry.objective):16.8g} {float(entry.stationarity):13.2e} "
         f"{float(entry.feasibility):12.2e} {float(entry.penalty):9.1e}"
     )
-    _print(f"{line}  {Status(int(status)).name}" if done else line, done or sweep & (sweep - 1) == 0)
+    _print(
+        f"{line}  {Status(int(status)).name}" if done else line, done or sweep & (sweep - 1) == 0
+    )
 
 
 def report_sweep(entry: History, status: Array) -> None:
@@ -44,9 +46,13 @@ def report_sweep(entry: History, status: Array) -> None:
 
 
 def _print_batch(done: Any, converged: Any, total: int) -> None:
-    _print(f"{int(done):8d} of {total} instances done, {int(converged)} converged", int(done) == total)
+    _print(
+        f"{int(done):8d} of {total} instances done, {int(converged)} converged", int(done) == total
+    )
 
 
 def report_batch(done: Array, converged: Array, total: int) -> None:
     """One line for a whole batch, in place of a table for each instance."""
-    jax.debug.callback(lambda *counts: _print_batch(*counts, total=total), jnp.asarray(done), converged)
+    jax.debug.callback(
+        lambda *counts: _print_batch(*counts, total=total), jnp.asarray(done), converged
+    )

@@ -1,4 +1,4 @@
-"""Replace the constraints by an equivalent, better conditioned system."""
+"""The problem's own units: better conditioned rows, and the scale of f's curvature."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._model.operators import Dense, Operator, RowScaled
-from jaxadmm._util.control import vary, varying_axes
-from jaxadmm._util.numerics import eps, positive_or_one
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.control import repeat, vary, varying_axes
+from jaxadmm._util.numerics import eps, norm, positive_or_one, probe
 
 MAX_ORTHONORMAL_ROWS = 2000
+POWER_STEPS = 4
 
 
 class Rows(NamedTuple):
@@ -63,3 +65,15 @@ def normalised_rows(A: Operator, dtype: jnp.dtype, orthonormal: int) -> Rows:
         mixer = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
         matrix = jnp.concatenate([mixer @ head, matrix[orthonormal:]])
     return Rows(A, norms, Dense(A.shape, matrix), weights, mixer, factor)
+
+
+def curvature_scale(problem: Problem, x: Array, gradient: Array, size: Array) -> Array:
+    """L: the norm of f's Hessian, or for a flatter f, its slope over `size`, the scale of x."""
+
+    def power(_: Array, vector: Array) -> Array:
+        return problem.curvature(x, vector / positive_or_one(norm(vector)))
+
+    size = positive_or_one(size)
+    slope = norm(gradient) + jnp.abs(problem.h.value(x)) / size
+    bend = norm(repeat(POWER_STEPS, power, vary(probe(x), varying_axes(x))))
+    return positive_or_one(jnp.maximum(bend, slope / size))

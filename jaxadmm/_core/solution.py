@@ -128,7 +128,11 @@ class Solution(Node):
         return "\n".join(f"{n} {Status(s).name}: {Status(s).message}" for s, n in counts)
 
     def __repr__(self) -> str:
-        if is_traced(self) or getattr(self.status, "dtype", None) != np.int32 or not hasattr(self.status, "__array__"):
+        if (
+            is_traced(self)
+            or getattr(self.status, "dtype", None) != np.int32
+            or not hasattr(self.status, "__array__")
+        ):
             return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
         if np.ndim(self.status):
             head = f"Solution: a batch of shape {np.shape(self.status)}"

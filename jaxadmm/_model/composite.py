@@ -58,6 +58,17 @@ class Composite(Node):
         """`x`, with zeros where the prox makes no rounding error."""
         return join(self._each(lambda t, part: jnp.zeros_like(part) if t._exact else part, x))
 
+    def normal(self, x: Array, subgradient: Array) -> Array:
+        """The part of a subgradient with which the boundary of dom h pushes back."""
+
+        def part(term: Term, x: Array, subgradient: Array) -> Array:
+            if term._finite:
+                return jnp.zeros_like(x)
+            slope = jax.grad(term._value)(x)
+            return jnp.where(jnp.isfinite(slope), subgradient - slope, 0)
+
+        return join(self._each(part, x, subgradient))
+
     def invalid(self) -> Array:
         flags = [t._invalid(shape) for t, shape in zip(self.terms, self.shapes, strict=True)]
         return jnp.any(jnp.array(flags))
@@ -68,7 +79,11 @@ class Composite(Node):
         def kind(pair: tuple[Term, Shape]) -> Any:
             term, shape = pair
             leaves, tree = jax.tree.flatten(term)
-            return object() if term._shared or not shape else (tree, shape, [jnp.shape(v) for v in leaves])
+            return (
+                object()
+                if term._shared or not shape
+                else (tree, shape, [jnp.shape(v) for v in leaves])
+            )
 
         terms, shapes = [], []
         for _, group in itertools.groupby(zip(self.terms, self.shapes, strict=True), kind):

@@ -55,7 +55,9 @@ def _read_side(name: str, side: Any, owner: str, rows: int, dtype: Any) -> Any:
         side = join(jax.tree.leaves(side))
     side = checks.cast(name, side, dtype)
     if side.ndim == 0:
-        return side + np.zeros(rows, dtype) if isinstance(side, np.ndarray) else jnp.full(rows, side)
+        return (
+            side + np.zeros(rows, dtype) if isinstance(side, np.ndarray) else jnp.full(rows, side)
+        )
     if side.size != rows:
         raise ValueError(
             f"{name} has shape {side.shape}, but {owner} has {rows} rows; give one number a row, "
@@ -79,7 +81,9 @@ def _read_operator(name: str, A: Any, layout: Layout, example: Any) -> Operator:
         ) from None
     sizes = list(map(math.prod, layout.shapes))
     parts = [
-        None if matrix is None else _read_matrix(name, matrix, size, f"leaf {i} of x0", example.dtype)
+        None
+        if matrix is None
+        else _read_matrix(name, matrix, size, f"leaf {i} of x0", example.dtype)
         for i, (matrix, size) in enumerate(zip(matrices, sizes, strict=True))
     ]
     heights = {part.shape[0] for part in parts if part is not None}
@@ -172,8 +176,14 @@ def _check_linear(name: str, function: Lifted, example: Any) -> None:
     error = np.abs(fsum - fu - fv) + np.abs(fscaled + 2 * fu)
     size = np.abs(fu) + np.abs(fv)
     noise = float(jnp.finfo(example.dtype).eps) ** 0.5 * (size + np.median(size))
-    data_finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(function) if not is_traced(leaf))
-    if np.any(np.abs(origin) > 0) or np.any(error > noise) or (data_finite and not np.isfinite(images).all()):
+    data_finite = all(
+        np.isfinite(leaf).all() for leaf in jax.tree.leaves(function) if not is_traced(leaf)
+    )
+    if (
+        np.any(np.abs(origin) > 0)
+        or np.any(error > noise)
+        or (data_finite and not np.isfinite(images).all())
+    ):
         side = "b" if name == "A" else "b_ub"
         raise ValueError(
             f"{name} is not a linear function of x. Move any constant into {side}. jaxadmm takes "

@@ -119,7 +119,9 @@ def _call_block(bound: Any, block: Array, index: Array) -> Array:
     return jnp.asarray(f.f_t(block.reshape(f.block), data, *args), block.dtype)
 
 
-def _read_structure(f: Any, args: Any, layout: Layout, example: Any) -> QuadraticForm | Lifted | None:
+def _read_structure(
+    f: Any, args: Any, layout: Layout, example: Any
+) -> QuadraticForm | Lifted | None:
     dtype = example.dtype
     if isinstance(f, Quadratic) and not isinstance(f.P, sparse.JAXSparse):
         r = np.zeros(layout.size, dtype) if f.r is None else checks.cast("r", f.r, dtype)

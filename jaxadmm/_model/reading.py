@@ -13,7 +13,11 @@ from jax.experimental import sparse
 
 def is_matrix(value: Any) -> bool:
     """An array of any kind, as opposed to a container."""
-    return isinstance(value, sparse.JAXSparse) or hasattr(value, "tocoo") or hasattr(value, "__array__")
+    return (
+        isinstance(value, sparse.JAXSparse)
+        or hasattr(value, "tocoo")
+        or hasattr(value, "__array__")
+    )
 
 
 def is_numbers(value: Any) -> bool:

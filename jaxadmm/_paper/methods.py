@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxadmm._core.certificate import Candidate, Reading
 from jaxadmm._core.method import Iterate, Method, Pace, Sweep, Update
-from jaxadmm._core.rules import Epochs, first_epoch, multiplier_test
+from jaxadmm._core.rules import ALPHA, BOUND, Epochs, first_epoch, multiplier_test
 from jaxadmm._core.scaling import Rows, unscaled_rows
 from jaxadmm._core.solution import Resume, Stats
 from jaxadmm._model.problem import Problem
@@ -59,7 +59,7 @@ class PaperMethod(Method):
     """The options that the paper's three methods share."""
 
     _: dataclasses.KW_ONLY
-    alpha: Any = 0.01
+    alpha: Any = ALPHA
     residual_bound: Any = None
     multiplier_update: Any = "test"
     blocks: str = static(default="copy")
@@ -103,7 +103,9 @@ class PaperMethod(Method):
         return unscaled_rows(problem.A, dtype)
 
     def _start(self, problem: Problem, rows: Rows, x: Array, warm: Resume | None) -> Iterate:
-        stepsizes = jnp.broadcast_to(self._first_stepsizes(), (count_blocks(problem.h, self.blocks),))
+        stepsizes = jnp.broadcast_to(
+            self._first_stepsizes(), (count_blocks(problem.h, self.blocks),)
+        )
         multipliers, penalty = jnp.zeros_like(problem.b), vars(self)["penalty"]
         if penalty is None:
             penalty = 1 / (1 + norm(problem.clamp(rows.user.apply(x) - problem.b)))
@@ -126,7 +128,9 @@ class PaperMethod(Method):
             return multipliers + penalty * (rows.user.apply(x) - problem.b)
 
         accuracy = 0.01 * memory.limit / stepsizes.size**0.5
-        settings = Settings(penalty, accuracy, self._adaptive, self.blocks, _unwrap(self.block_solver))
+        settings = Settings(
+            penalty, accuracy, self._adaptive, self.blocks, _unwrap(self.block_solver)
+        )
         start = Pass(
             x, jnp.zeros_like(x), pressure(x), stepsizes, memory.curvatures,
             jnp.zeros_like(penalty), jnp.int32(0),
@@ -135,7 +139,9 @@ class PaperMethod(Method):
         steps = end.stepsizes / end.curvatures
         step = jnp.concatenate(
             [
-                jnp.broadcast_to(steps[run.first : run.first + run.count, None], (run.count, run.size)).ravel()
+                jnp.broadcast_to(
+                    steps[run.first : run.first + run.count, None], (run.count, run.size)
+                ).ravel()
                 for run in find_runs(problem.h, self.blocks)
             ]
         )
@@ -153,7 +159,7 @@ class PaperMethod(Method):
     ) -> Update:
         _, multipliers, penalty, stepsizes, memory = sweep.iterate
         rule, estimate = _unwrap(self.multiplier_update), reading.point.multipliers
-        bound = 1000 * reading.limit if self.residual_bound is None else self.residual_bound
+        bound = BOUND * reading.limit if self.residual_bound is None else self.residual_bound
         changed, epochs = multiplier_test(memory.epochs, reading, memory.descent, self.alpha, bound)
         if rule != "test":
             changed = jnp.bool_(rule != "never")
@@ -161,7 +167,9 @@ class PaperMethod(Method):
             relaxed = multipliers + rule.relaxation * penalty * reading.offsets
             estimate = (1 - rule.damping) * problem.clamp(relaxed)
         if self._doubles_penalty:
-            penalty = jnp.minimum(jnp.where(reading.stationary, 2 * penalty, penalty), huge(penalty))
+            penalty = jnp.minimum(
+                jnp.where(reading.stationary, 2 * penalty, penalty), huge(penalty)
+            )
         iterate = Iterate(
             reading.point.x,
             jnp.where(changed, estimate, multipliers),
@@ -170,7 +178,9 @@ class PaperMethod(Method):
             memory._replace(epochs=epochs, limit=reading.limit),
         )
         # A block that NaN hems in shows as a line search that ran away.
-        hemmed = jnp.any(memory.curvatures > 1e3 * (1 + stepsizes * penalty) / jnp.finfo(penalty.dtype).eps)
+        hemmed = jnp.any(
+            memory.curvatures > 1e3 * (1 + stepsizes * penalty) / jnp.finfo(penalty.dtype).eps
+        )
         exhausted = reading.stationary & (not self._doubles_penalty)
         return Update(iterate, changed, hemmed, ~reading.finite, exhausted)
 

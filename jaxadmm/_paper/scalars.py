@@ -79,7 +79,9 @@ def sweep(problem: Problem, A: Any, settings: Settings, run: Run, state: Pass) -
             (moves, seen, stepsizes),
         )
     at_lower, at_upper = moves <= down, moves >= up
-    u = jnp.where(at_lower, lower, jnp.where(at_upper, upper, jnp.clip(center + moves, lower, upper)))
+    u = jnp.where(
+        at_lower, lower, jnp.where(at_upper, upper, jnp.clip(center + moves, lower, upper))
+    )
     normal = -(seen + (bend + 1 / stepsizes) * moves)
     normal = jnp.where((at_lower & (normal < 0)) | (at_upper & (normal > 0)), normal, 0)
     return Pass(

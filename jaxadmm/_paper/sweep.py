@@ -28,7 +28,9 @@ def sweep(problem: Problem, A: Operator, settings: Settings, state: Pass) -> Pas
     return state
 
 
-def _block_step(problem: Problem, A: Operator, settings: Settings, run: Run) -> Callable[[Array, Pass], Pass]:
+def _block_step(
+    problem: Problem, A: Operator, settings: Settings, run: Run
+) -> Callable[[Array, Pass], Pass]:
     def step(i: Array, state: Pass) -> Pass:
         index, offset = run.first + i, run.offset + i * run.size
         center = lax.dynamic_slice_in_dim(state.x, offset, run.size)
@@ -69,7 +71,15 @@ def _search(problem: Problem, settings: Settings, block: Subproblem, curvature: 
         stepsize = jnp.where(last.tries > 0, last.stepsize / 2, last.stepsize)
         sub = dataclasses.replace(block, stepsize=stepsize, _accuracy=stepsize * block._accuracy)
         value, gradient = sub.value_and_grad(center)
-        before = BlockResult(center, value, gradient, jnp.zeros_like(center), curvature, jnp.bool_(False), jnp.int32(1))
+        before = BlockResult(
+            center,
+            value,
+            gradient,
+            jnp.zeros_like(center),
+            curvature,
+            jnp.bool_(False),
+            jnp.int32(1),
+        )
         result = _solve_block(settings.solver, sub, before)
         move = result.u - center
         image, moved = sub._A.apply(move), dot(move, move)
@@ -82,7 +92,9 @@ def _search(problem: Problem, settings: Settings, block: Subproblem, curvature: 
         # Allow for rounding, and for a residual that was accepted as small in absolute terms.
         ulps, residual = 8 * eps(center), norm(result.gradient + result.subgradient)
         floor = jnp.maximum(sub._accuracy, ulps * result.curvature * norm(center))
-        slack = ulps * norm(gradient) * norm(center) + jnp.minimum(residual, floor) * jnp.sqrt(moved)
+        slack = ulps * norm(gradient) * norm(center) + jnp.minimum(residual, floor) * jnp.sqrt(
+            moved
+        )
         slack = slack / stepsize + ulps * jnp.abs(terms[0])
         hopeless = ~jnp.isfinite(value + jnp.sum(gradient))
         accepted = hopeless | (result.succeeded & (descent >= needed - slack))
@@ -100,8 +112,10 @@ def _solve_block(solver: Any, sub: Subproblem, before: BlockResult) -> BlockResu
     if solver is None or isinstance(solver, AdapFista):
         return (solver or AdapFista())._solve(sub, before)
     answer = solver(sub)
-    if not isinstance(answer, tuple) or len(answer) != 3 or any(
-        jnp.size(part) != sub.center.size for part in answer[:2]
+    if (
+        not isinstance(answer, tuple)
+        or len(answer) != 3
+        or any(jnp.size(part) != sub.center.size for part in answer[:2])
     ):
         raise TypeError(
             f"block_solver must return (z, r, eps), where z and r have the block's {sub.center.size} entries."
@@ -114,4 +128,6 @@ def _solve_block(solver: Any, sub: Subproblem, before: BlockResult) -> BlockResu
     u = sub.prox(forward, 1 / curvature)
     value, gradient = sub.value_and_grad(u)
     finite = jnp.isfinite(value + jnp.sum(gradient) + answer[2])
-    return BlockResult(u, value, gradient, curvature * (forward - u), curvature, finite, jnp.int32(3))
+    return BlockResult(
+        u, value, gradient, curvature * (forward - u), curvature, finite, jnp.int32(3)
+    )

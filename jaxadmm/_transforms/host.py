@@ -18,11 +18,6 @@ _FIRST_STEPS = 16
 _steps_that_fit: dict[int, int] = {}  # by kind of task; lets a short solve take one stretch
 
 
-def structured(task: Task, solution: Solution) -> Solution:
-    unflatten = task.problem.layout.unflatten
-    return solution._replace(x=unflatten(solution.x), residual=unflatten(solution.residual))
-
-
 @jax.jit
 def _start(task: Task) -> tuple[Rows, loop.State]:
     with jax.default_matmul_precision("highest"):
@@ -32,7 +27,9 @@ def _start(task: Task) -> tuple[Rows, loop.State]:
 
 
 @jax.jit
-def _advance(task: Task, rows: Rows, state: loop.State, steps: Array) -> tuple[loop.State, Solution]:
+def _advance(
+    task: Task, rows: Rows, state: loop.State, steps: Array
+) -> tuple[loop.State, Solution]:
     def left(current: loop.State) -> Array:
         return steps - (current.work - state.work)
 
@@ -43,7 +40,7 @@ def _advance(task: Task, rows: Rows, state: loop.State, steps: Array) -> tuple[l
             lambda s: loop.tick(task, rows, s, Pace(steps=left(s))),
             state,
         )
-        return end, structured(task, loop.finish(task, rows, end))
+        return end, loop.structured(task, loop.finish(task, rows, end))
 
 
 def run(task: Task) -> Solution:

@@ -59,7 +59,9 @@ class Program:
         key = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
         for equation in jaxpr.eqns:
             options = tuple((k, _hashable(v)) for k, v in sorted(equation.params.items()))
-            key.append((equation.primitive, options, *map(name, [*equation.invars, *equation.outvars])))
+            key.append(
+                (equation.primitive, options, *map(name, [*equation.invars, *equation.outvars]))
+            )
         self._key = (*key, tuple(map(name, jaxpr.outvars)))
         self._hash = hash(self._key)
 
@@ -124,9 +126,7 @@ def lift(call: Callable[..., Array], bound: Any, *inputs: Any) -> Lifted:
     are fixed. A trace is reused until a variable that a function in `bound` reads is rebound.
     """
     leaves, tree = jax.tree.flatten(bound)
-    is_data = [
-        isinstance(leaf, jax.Array | np.ndarray | np.floating | float) for leaf in leaves
-    ]
+    is_data = [isinstance(leaf, jax.Array | np.ndarray | np.floating | float) for leaf in leaves]
     arguments = [leaf for leaf, data in zip(leaves, is_data, strict=True) if data]
     fixed = [None if data else leaf for leaf, data in zip(leaves, is_data, strict=True)]
     key = (
@@ -145,7 +145,9 @@ def lift(call: Callable[..., Array], bound: Any, *inputs: Any) -> Lifted:
 
     def flat(arrays: list[Any], *inputs: Array) -> Array:
         remaining = iter(arrays)
-        merged = [next(remaining) if data else leaf for leaf, data in zip(fixed, is_data, strict=True)]
+        merged = [
+            next(remaining) if data else leaf for leaf, data in zip(fixed, is_data, strict=True)
+        ]
         return call(tree.unflatten(merged), *inputs)
 
     # Accelerators multiply in reduced precision by default, which a certificate cannot afford.

@@ -90,7 +90,9 @@ def probe(like: Array, seed: int | Array = 0) -> Array:
     return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).reshape(like.shape)
 
 
-def change(values: tuple[Array, Array], gradients: tuple[Array, Array], x: Array, move: Array) -> Array:
+def change(
+    values: tuple[Array, Array], gradients: tuple[Array, Array], x: Array, move: Array
+) -> Array:
     """f(x + move) - f(x), from the values and gradients at both ends.
 
     Where the values cancel to rounding error, or the move is so short that the trapezoid rule

@@ -16,6 +16,7 @@ class Weighted(Term):
     """What the weighted norms share."""
 
     weight: Any = 1.0
+    _finite: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.nonnegative("weight", self.weight)
@@ -41,6 +42,7 @@ class L1Box(L1):
 
     lower: Any = -float("inf")
     upper: Any = float("inf")
+    _finite: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,6 +63,7 @@ class ElasticNet(Term):
 
     l1: Any
     l2: Any
+    _finite: ClassVar[bool] = True
     _elementwise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

@@ -104,7 +104,9 @@ class L2Ball(Ball):
     def _prox(self, x: Array, step: Array) -> Array:
         length = row_norms(x)
         outside = length >= self.radius
-        return x * jnp.where(outside, jnp.where(outside, self.radius, 0) / positive_or_one(length), 1)
+        return x * jnp.where(
+            outside, jnp.where(outside, self.radius, 0) / positive_or_one(length), 1
+        )
 
     def _sample(self, key: Array, center: Array) -> Array:
         # A point of the sphere, less two coordinates, is uniform in the ball.
@@ -142,7 +144,9 @@ class CappedSimplex(Term):
 
     def _bind(self, leaf: Any, name: str) -> Term:
         bound = super()._bind(leaf, name)
-        if not is_traced(self) and np.any(self._too_small(*map(np.asarray, jax.tree.leaves(bound)), leaf.shape)):
+        if not is_traced(self) and np.any(
+            self._too_small(*map(np.asarray, jax.tree.leaves(bound)), leaf.shape)
+        ):
             raise ValueError(
                 f"h: CappedSimplex's total exceeds cap times the {leaf.shape[-1]} entries of "
                 f"{name}; lower total or raise cap."

@@ -144,7 +144,9 @@ def _map_eigenvalues(term: Spectral, x: Array, step: Array) -> Array:
 
 
 @_map_eigenvalues.defjvp
-def _map_eigenvalues_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _map_eigenvalues_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
     values, basis = jnp.linalg.eigh(primals[1])
     inner = basis.mT @ tangents[1] @ basis
     mapped, _, image = _rotated_tangent(primals, tangents, values[..., None, :], inner)
@@ -158,7 +160,9 @@ def _map_singular_values(term: Spectral, x: Array, step: Array) -> Array:
 
 
 @_map_singular_values.defjvp
-def _map_singular_values_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _map_singular_values_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
     left, values, right = jnp.linalg.svd(primals[1], full_matrices=False)
     values, dx = values[..., None, :], tangents[1]
     inner = left.mT @ dx @ right.mT

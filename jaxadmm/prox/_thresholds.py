@@ -43,7 +43,9 @@ def _simplex_shift(x: Array, total: Array) -> Array:
 
 
 @_simplex_shift.defjvp
-def _simplex_shift_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _simplex_shift_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     (x, total), (dx, dtotal) = primals, tangents
     shift = _simplex_shift(x, total)
     kept = (x > shift).astype(x.dtype)

@@ -1,0 +1,119 @@
+"""Judge a point that came from anywhere, by the refinement of the paper's appendix C."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxadmm._core.certificate import Candidate, judge
+from jaxadmm._core.scaling import curvature_scale, unscaled_rows
+from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
+from jaxadmm._model.inputs import read_problem
+from jaxadmm._model.layout import join
+from jaxadmm._model.problem import Problem
+from jaxadmm._util import checks
+from jaxadmm._util.numerics import norm
+from jaxadmm._util.pytree import Node
+
+# Times 1 / L. A long step reaches the bounds that an interior point nearly touches.
+_STEPS = (1.0, 1e-2, 1e-4, 1e-6)
+
+
+class Certificate(Node):
+    """What `certify` found. A pytree.
+
+    Attributes:
+        x: The refined point: one prox-gradient step from the given one, in the domain of `h`.
+        objective: f + h there.
+        residual: v there, as in `Solution`.
+        stationarity: The norm of v or, if that is larger, the length of the step times the
+            curvature of f. So a point gets no credit for being one step from a solution.
+        feasibility: As in `Solution`, at the refined point.
+        success: Whether both meet the tolerance.
+    """
+
+    x: Any
+    objective: Array
+    residual: Any
+    stationarity: Array
+    feasibility: Array
+    success: Array
+
+
+def certify(
+    f: Callable[..., Any],
+    x: Any,
+    multipliers: Any = None,
+    multipliers_ub: Any = None,
+    *,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    args: tuple[Any, ...] = (),
+    tol: float | Array | AbsoluteTolerance | None = None,
+) -> Certificate:
+    """The residuals of a point and its multipliers, from any solver.
+
+    It works inside `jax.jit` and `vmap`. The keyword arguments are those of `solve`.
+
+    Args:
+        f: As in `solve`.
+        x: The point, inside the domain of `h` or not.
+        multipliers: One for each row of `A`, with the signs of `Solution.multipliers`.
+        multipliers_ub: One for each row of `A_ub`. Negative ones count as zero, and so do those
+            that are negligible beside their row's slack.
+    """
+    problem, leaves = read_problem(
+        f, x, h, A, b, A_ub, b_ub, args, (multipliers, multipliers_ub, tol)
+    )
+    dtype, count = leaves[0].dtype, problem.equalities
+    duals = [
+        _read_multipliers("multipliers", multipliers, "A", count, dtype),
+        _read_multipliers("multipliers_ub", multipliers_ub, "A_ub", problem.b.size - count, dtype),
+    ]
+    return _certify(problem, leaves, duals, read_tolerance(tol, dtype))
+
+
+def _read_multipliers(name: str, values: Any, owner: str, count: int, dtype: Any) -> Any:
+    values = checks.cast(name, np.zeros(0) if values is None else values, dtype).reshape(-1)
+    if values.size != count:
+        raise ValueError(
+            f"{name} has {values.size} entries, but {owner} has {count} rows; give one a row."
+        )
+    return values
+
+
+@jax.jit
+def _certify(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
+    problem, given, multipliers = jax.lax.stop_gradient((problem, join(leaves), join(duals)))
+    with jax.default_matmul_precision("highest"):
+        rows, x = unscaled_rows(problem.A, given.dtype), problem.h.project(given)
+        gradient = problem.gradient(x)
+        scale = curvature_scale(problem, x, gradient, norm(x))
+        slack = problem.b - rows.user.apply(x)
+        idle = ~problem.is_equality() & (multipliers * rows.norms**2 < scale * slack)
+        multipliers = problem.clamp(jnp.where(idle, 0, multipliers))
+        force = gradient + rows.user.adjoint(multipliers)
+
+        def refine(step: Array) -> Any:
+            source = x - step * force
+            y = problem.h.prox(source, step)
+            reading = judge(
+                problem, rows, tol, Candidate(y, (source - y) / step, multipliers, step)
+            )
+            point, moved = reading.point, scale * norm(y - given)
+            error = jnp.nan_to_num(jnp.maximum(point.error, moved / reading.limit), nan=jnp.inf)
+            return point._replace(stationarity=jnp.maximum(point.stationarity, moved), error=error)
+
+        points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype) / scale)
+    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(points.error)], points)
+    unflatten, success = problem.layout.unflatten, (best.error <= 1) & ~problem.h.invalid()
+    return Certificate(
+        unflatten(best.x), best.objective, unflatten(best.residual), best.stationarity,
+        best.feasibility, success,
+    )  # fmt: skip

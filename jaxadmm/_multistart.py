@@ -1,0 +1,74 @@
+"""Many starts for one problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxadmm._core.solution import Solution
+from jaxadmm._model.composite import Composite
+from jaxadmm._model.inputs import read_problem, read_variables
+from jaxadmm._model.layout import join
+from jaxadmm._solve import solve
+from jaxadmm._util import checks
+
+
+def multistart(
+    f: Callable[..., Any], x0: Any, *, starts: Any = 64, key: Array | None = None, **options: Any
+) -> tuple[Solution, Solution]:
+    """Solve from many starts, to look for a better stationary point. It transforms like `solve`.
+
+    Args:
+        f: As in `solve`.
+        x0: One start, as in `solve`.
+        starts: A number of starts: `x0`, and the rest drawn in the domain of `h`, near `x0` where
+            that is unbounded. Or the starts themselves, shaped like `x0` with a new first axis.
+        key: A PRNG key for the draws. `None` is `jax.random.key(0)`.
+        **options: The other arguments of `solve`, except `warm_start`.
+
+    Returns:
+        The certified solution with the lowest objective, and the batch of all solutions. If none
+        is certified, the first is the one with the smallest residuals, and its `success` is false.
+    """
+    if options.get("warm_start") is not None:
+        raise TypeError("warm_start would replace every start; pass its x as x0 instead.")
+    data = (options.get(name) for name in ("h", "A", "b", "A_ub", "b_ub"))
+    problem, leaves = read_problem(f, x0, *data, options.get("args", ()))  # type: ignore[call-arg]
+    layout = problem.layout
+    if isinstance(starts, int | float | np.number):
+        checks.integer("starts", starts, 1)
+        key = jax.random.key(0) if key is None else key
+        points = _draw(problem.h, leaves, jax.random.split(key, int(starts) - 1))
+        starts = jax.vmap(layout.unflatten)(points)
+    else:
+        given, found = read_variables("starts", starts, leaves[0].dtype)
+        count = found.shapes[0][:1]
+        if (
+            found.tree != layout.tree
+            or not count
+            or found.shapes != tuple(count + s for s in layout.shapes)
+        ):
+            raise ValueError(
+                f"starts has shapes {found.shapes}, and x0 has {layout.shapes}. Give a number, or "
+                "starts with x0's structure, stacked along a new first axis."
+            )
+        starts = layout.tree.unflatten(given)
+    solutions = jax.vmap(lambda start: solve(f, start, **options))(starts)
+    return _best(solutions), solutions
+
+
+@jax.jit
+def _draw(h: Composite, leaves: list[Array], keys: Array) -> Array:
+    h, center = jax.lax.stop_gradient((h, join(leaves)))
+    return jnp.concatenate([center[None], jax.vmap(h.sample, (0, None))(keys, center)])
+
+
+@jax.jit
+def _best(solutions: Solution) -> Solution:
+    certified = jnp.where(solutions.success, solutions.objective, jnp.inf)
+    residuals = jnp.nan_to_num(solutions.stationarity + solutions.feasibility, nan=jnp.inf)
+    index = jnp.argmin(jnp.where(solutions.success.any(), certified, residuals))
+    return jax.tree.map(lambda leaf: leaf[index], solutions)

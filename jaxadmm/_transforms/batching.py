@@ -1,0 +1,79 @@
+"""What `jax.vmap` does to a solve: it gathers every mapped axis, and picks a strategy."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxadmm._core import loop, progress
+from jaxadmm._core.method import Task
+from jaxadmm._core.solution import Solution
+from jaxadmm._transforms import lockstep
+from jaxadmm._transforms.instances import Axes, Instances
+from jaxadmm._util.control import vary, varying_axes
+
+# Jitted so that the single solve, and each level of mapping, share one trace.
+_run = jax.jit(loop.run)
+
+
+def run(task: Task) -> Solution:
+    return _mappable((), tuple(() for _ in jax.tree.leaves(task)))(task)
+
+
+def _mappable(shape: tuple[int, ...], axes: tuple[Axes, ...]) -> Callable[[Task], Solution]:
+    """The solver for a batch of `shape`, where leaf i leads with the batch's axes `axes[i]`."""
+
+    @custom_vmap
+    def solve(task: Task) -> Solution:
+        if not shape:
+            return _run(task, task.rows())
+        solutions = _solve_all(Instances.of(task, shape, axes))
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solutions)
+
+    @solve.def_vmap
+    def add_axis(size: int, mapped: list[Any], task: Task) -> tuple[Solution, Any]:
+        flags = jax.tree.leaves(mapped)
+        wider = tuple(
+            (0,) * flag + tuple(axis + 1 for axis in own)
+            for flag, own in zip(flags, axes, strict=True)
+        )
+        solutions = _mappable((size, *shape), wider)(task)
+        return solutions, jax.tree.map(lambda _: True, solutions)
+
+    return solve
+
+
+def _solve_all(instances: Instances) -> Solution:
+    if instances.count == 0:
+        return _nothing(instances)
+    strategy = instances.task.method.batching
+    in_turn = functools.partial(_sequential, instances)
+
+    def together() -> Solution:
+        return lockstep.run(instances)[0]
+
+    if strategy == "auto":
+        return lax.platform_dependent(cpu=in_turn, default=together)
+    return in_turn() if strategy == "sequential" else together()
+
+
+def _nothing(instances: Instances) -> Solution:
+    task = jax.eval_shape(instances.stand_in)
+    one = jax.eval_shape(lambda task: _run(task, task.rows()), task)
+    return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), one)
+
+
+def _sequential(instances: Instances) -> Solution:
+    def solve(converged: Array, index: Array) -> tuple[Array, Solution]:
+        solution = _run(*instances.pick(index))
+        if instances.task.verbose:
+            converged += solution.success.astype(jnp.int32)
+            progress.report_batch(index + 1, converged, instances.count)
+        return converged, solution
+
+    none = vary(jnp.int32(0), varying_axes(instances.task))
+    return lax.scan(solve, none, jnp.arange(instances.count, dtype=jnp.int32))[1]

@@ -1,0 +1,95 @@
+"""The batch strategy for accelerators: lanes advance together, and finished ones are refilled.
+
+A tick is one burst of steps, wherever each lane is in its sweep. Refills and Newton steps come
+only at the start of a round, so an instance's path does not depend on its neighbours.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxadmm._core import loop, progress
+from jaxadmm._core.method import Pace
+from jaxadmm._core.solution import Solution
+from jaxadmm._transforms.instances import Instances
+from jaxadmm._util import control
+
+_EMPTY = 0  # the status of a lane with no instance; anything but RUNNING
+_TICKS = 16  # in a round
+_NEWTON_DELAY = 4.0  # one lane's Newton steps hold up all lanes, so only stragglers get them
+
+
+class Usage(NamedTuple):
+    """In steps: what the lanes did for unfinished instances, and what they had room for."""
+
+    useful: Array
+    offered: Array
+
+
+class _Pool(NamedTuple):
+    indices: Array  # each lane's instance; past the batch's end if it has none
+    states: loop.State
+    issued: Array  # instances handed out so far
+    solutions: Solution
+    usage: Usage
+
+
+def default_lanes(count: int) -> int:
+    """Enough to fill a device, and few enough that the last stragglers are a small share."""
+    return min(max(count // 16, 64), 4096)
+
+
+def run(instances: Instances) -> tuple[Solution, Usage]:
+    count = instances.count
+    width = min(instances.task.method.lanes or default_lanes(count), count)
+
+    def lane(index: Array, free: Array, state: loop.State) -> tuple[loop.State, Solution, Array]:
+        # Picking inside `vmap` leaves the data that the instances share unmapped.
+        task, rows = instances.pick(jnp.minimum(index, count - 1))
+        fresh = loop.start(task, rows)
+        fresh = fresh._replace(status=jnp.where(index < count, fresh.status, _EMPTY))
+
+        def tick(before: loop.State, number: Array) -> tuple[loop.State, Array]:
+            pace = Pace(1, (number == 0) & before.running, _NEWTON_DELAY)
+            after = control.select(before.running, loop.tick(task, rows, before, pace), before)
+            return after, after.work - before.work
+
+        state, work = lax.scan(tick, control.select(free, fresh, state), jnp.arange(_TICKS))
+        return state, loop.finish(task, rows, state), work
+
+    def play(pool: _Pool) -> _Pool:
+        free = ~pool.states.running
+        turn = jnp.cumsum(free, dtype=jnp.int32)
+        indices = jnp.where(free, pool.issued + turn - 1, pool.indices)
+        states, found, work = jax.vmap(lane)(indices, free, pool.states)
+        solutions = jax.tree.map(
+            lambda column, lanes: column.at[indices].set(lanes, mode="drop"), pool.solutions, found
+        )
+        issued = jnp.minimum(pool.issued + turn[-1], count)
+        if instances.task.verbose:
+            done = issued - jnp.sum(states.running, dtype=jnp.int32)
+            progress.report_batch(done, jnp.sum(solutions.success), count)
+        work = work.astype(pool.usage.useful.dtype)
+        useful, offered = work.sum(), width * work.max(axis=0).sum()
+        usage = Usage(pool.usage.useful + useful, pool.usage.offered + offered)
+        return _Pool(indices, states, issued, solutions, usage)
+
+    def one(index: Array) -> tuple[loop.State, Solution]:
+        task, rows = instances.pick(index)
+        state = loop.start(task, rows)
+        return state, loop.finish(task, rows, state)
+
+    def zeros(length: int, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), tree)
+
+    state, solution = jax.eval_shape(one, jnp.int32(0))
+    none = jnp.zeros((), state.best.x.dtype)
+    empty = _Pool(
+        jnp.zeros(width, jnp.int32), zeros(width, state), jnp.int32(0), zeros(count, solution),
+        Usage(none, none),
+    )  # fmt: skip
+    empty = control.vary(empty, control.varying_axes(instances.task))
+    end = control.loop(lambda p: (p.issued < count) | p.states.running.any(), play, empty)
+    return end.solutions, end.usage
