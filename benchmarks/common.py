@@ -41,6 +41,7 @@ def print_machine() -> None:
 
 def print_row(*cells: Any) -> None:
     """One line of a Markdown table."""
+    cells = tuple("-" if isinstance(cell, float) and np.isnan(cell) else cell for cell in cells)
     texts = [
         (f"{cell:,.0f}" if 100 <= abs(cell) < 1e7 else f"{cell:.3g}")
         if isinstance(cell, float)

@@ -46,7 +46,7 @@ class Smooth(NamedTuple):
 def smooth_form(instance: Instance) -> Smooth:
     A, b, x0 = (np.asarray(v) for v in (instance.A, instance.b, instance.x0))
     count, size = x0.shape
-    radius = float(jax.tree.leaves(instance.h)[-1])
+    radius = instance.radius
     E, x0 = scipy.sparse.identity(x0.size, format="csc"), x0.ravel()
     sums, totals = np.kron(np.eye(count), np.ones(size)), np.full(count, radius)
     if instance.family == "qpbc":
@@ -87,12 +87,13 @@ def ipopt_program(
     `hessian` is that of a quadratic objective.
     """
     C, nothing = _matrix(C), casadi.MX.sym("p", 0)
+    rows = casadi.densify(C @ u)
     settings = {
         "print_time": False,
         "record_time": True,
         "no_nlp_grad": True,
         "calc_lam_p": False,
-        "jac_g": casadi.Function("jac_g", [u, nothing], [C @ u, casadi.MX(C)]),
+        "jac_g": casadi.Function("jac_g", [u, nothing], [rows, casadi.MX(C)]),
         "ipopt": {
             "print_level": 0,
             "sb": "yes",
@@ -107,7 +108,7 @@ def ipopt_program(
         weights = [casadi.MX.sym("weight"), casadi.MX.sym("multipliers", C.shape[0])]
         upper = weights[0] * _matrix(scipy.sparse.triu(hessian))
         settings["hess_lag"] = casadi.Function("hess_lag", [u, nothing, *weights], [upper])
-    solver = casadi.nlpsol("ipopt", "ipopt", {"x": u, "f": objective, "g": C @ u}, settings)
+    solver = casadi.nlpsol("ipopt", "ipopt", {"x": u, "f": objective, "g": rows}, settings)
 
     def run(**data: Any) -> tuple[Any, Any, float]:
         result, stats = solver(**data), solver.stats()

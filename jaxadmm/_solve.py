@@ -64,13 +64,24 @@ def solve(
     Returns:
         The best point found. Check its `success`.
     """
+    task = read_task(
+        f, x0, h, A, b, A_ub, b_ub, args, method, tol, max_iter, warm_start, history, verbose
+    )
+    # Under `jit`, even a task made of constants must become part of the caller's program.
+    if is_traced(task) or is_traced(jax.device_put(0)):
+        return _transformable(task)
+    return host.run(task)
+
+
+def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
+    """All of `solve`'s arguments, in order, checked."""
+    *data, method, tol, max_iter, warm_start, history, verbose = arguments
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as jaxadmm.Auto(), got {method!r}.")
     checks.integer("history", history, 0)
-    others = (method, tol, max_iter, warm_start)
-    problem, leaves = read_problem(f, x0, h, A, b, A_ub, b_ub, args, others)
+    problem, leaves = read_problem(f, x0, *data, others=(method, tol, max_iter, warm_start))  # type: ignore[misc]
     dtype = leaves[0].dtype
-    task = Task(
+    return Task(
         problem,
         leaves,
         method._bind(problem, dtype),
@@ -80,10 +91,6 @@ def solve(
         int(history),
         bool(verbose),
     )
-    # Under `jit`, even a task made of constants must become part of the caller's program.
-    if is_traced(task) or is_traced(jax.device_put(0)):
-        return _transformable(task)
-    return host.run(task)
 
 
 @jax.jit

@@ -33,7 +33,7 @@ METHODS: dict[str, Callable[[Instance], Any]] = {
 
 def key_for(row: Row, seed: int) -> jax.Array:
     """Each row has its own instance, whichever other rows are run."""
-    return jax.random.fold_in(jax.random.key(seed), list(published()).index(row))
+    return jax.random.fold_in(jax.random.key(seed), [*published(), row].index(row))
 
 
 def solve(instance: Instance, method: str, tol: float, max_iter: int) -> jaxadmm.Solution:

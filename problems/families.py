@@ -59,6 +59,11 @@ class Instance:
         """The objective as a plain function."""
         return {"dqp": dqp, "cauchy": cauchy, "qpbc": qpbc}[self.family]
 
+    @property
+    def radius(self) -> float:
+        """omega, for one instance that is not traced."""
+        return float(jax.tree.leaves(self.h)[-1])
+
     def tolerance(self, relative: Any = 1e-5) -> jaxadmm.AbsoluteTolerance:
         """The paper's stopping rule, which is relative to the start."""
         gradient = jax.grad(self.f)(self.x0, *self.args)

@@ -1,0 +1,52 @@
+"""What each of `Auto`'s changes is worth: switch it off, and count the steps."""
+
+import argparse
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxadmm
+from benchmarks.common import compiled, geomean, print_header, print_machine, print_row, timed
+from jaxadmm._auto.recipe import Recipe
+from problems import FAMILIES, generate, rows
+
+_VARIANTS = {
+    "nothing": Recipe(),
+    "orthonormal rows": Recipe(orthonormal=False),
+    "measured scale": Recipe(measured=False),
+    "growing stepsize": Recipe(easy=0),
+    "restarts": Recipe(restarts=False),
+    "Newton steps": Recipe(newton=False),
+    "eager rules": Recipe(eager_sweeps=0),
+}
+
+
+def _solve_all(method: Any, instances: Any) -> Any:
+    return jax.lax.map(lambda i: i.solve(method=method, tol=i.tolerance(1e-8)), instances)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--instances", type=int, default=8)
+    keys = jax.random.split(jax.random.key(1), parser.parse_args().instances)
+    print_machine()
+    chosen = [rows(family)[4] for family in FAMILIES]
+    print("At 1e-8: geometric-mean steps, time relative to Auto's, and instances solved.")
+    print_header("switched off", *(f"{row.family}, {row}" for row in chosen))
+    batches = [jax.vmap(functools.partial(generate, row=row))(keys) for row in chosen]
+    methods = {name: type("Variant", (jaxadmm.Auto,), {"_recipe": r})() for name, r in _VARIANTS.items()}
+    first: dict[int, float] = {}
+    for name, method in methods.items():
+        cells = []
+        for index, instances in enumerate(batches):
+            solve = compiled(functools.partial(_solve_all, method), instances)[0]
+            solutions, seconds = timed(solve, instances, repeats=2)
+            steps, ratio = geomean(solutions.stats.gradient_evaluations), seconds / first.setdefault(index, seconds)
+            cells.append(f"{steps:,.0f}, {ratio:.1f}x, {np.sum(solutions.success)}/{len(keys)}")
+        print_row(name, *cells)
+
+
+if __name__ == "__main__":
+    main()
