@@ -36,14 +36,19 @@ def main() -> None:
     print("At 1e-8: geometric-mean steps, time relative to Auto's, and instances solved.")
     print_header("switched off", *(f"{row.family}, {row}" for row in chosen))
     batches = [jax.vmap(functools.partial(generate, row=row))(keys) for row in chosen]
-    methods = {name: type("Variant", (jaxadmm.Auto,), {"_recipe": r})() for name, r in _VARIANTS.items()}
+    methods = {
+        name: type("Variant", (jaxadmm.Auto,), {"_recipe": r})() for name, r in _VARIANTS.items()
+    }
     first: dict[int, float] = {}
     for name, method in methods.items():
         cells = []
         for index, instances in enumerate(batches):
             solve = compiled(functools.partial(_solve_all, method), instances)[0]
             solutions, seconds = timed(solve, instances, repeats=2)
-            steps, ratio = geomean(solutions.stats.gradient_evaluations), seconds / first.setdefault(index, seconds)
+            steps, ratio = (
+                geomean(solutions.stats.gradient_evaluations),
+                seconds / first.setdefault(index, seconds),
+            )
             cells.append(f"{steps:,.0f}, {ratio:.1f}x, {np.sum(solutions.success)}/{len(keys)}")
         print_row(name, *cells)
 

@@ -42,7 +42,22 @@ def _on_cpus(devices: int, count: int) -> float:
 def _usage(instances: Instance) -> lockstep.Usage:
     def task(i: Instance) -> Any:
         method = jaxadmm.Auto()
-        return read_task(i.f, i.x0, i.h, i.A, i.b, None, None, i.args, method, i.tolerance(), 10**5, None, 0, False)
+        return read_task(
+            i.f,
+            i.x0,
+            i.h,
+            i.A,
+            i.b,
+            None,
+            None,
+            i.args,
+            method,
+            i.tolerance(),
+            10**5,
+            None,
+            0,
+            False,
+        )
 
     tasks = jax.vmap(task)(instances)
     axes = tuple((0,) for _ in jax.tree.leaves(tasks))
@@ -81,7 +96,12 @@ def main() -> None:
     report("`vmap`", jax.vmap(Instance.solve), instances)
     report("`vmap`, ten times the batch", jax.vmap(Instance.solve), _instances(10 * count), 2)
     other = "lockstep" if jax.default_backend() == "cpu" else "sequential"
-    report(f"`vmap`, {other}", jax.vmap(lambda i: i.solve(method=jaxadmm.Auto(batching=other))), instances, 1)
+    report(
+        f"`vmap`, {other}",
+        jax.vmap(lambda i: i.solve(method=jaxadmm.Auto(batching=other))),
+        instances,
+        1,
+    )
     if jax.default_backend() == "cpu":
         for devices in (1, 2):
             print_row(f"`batch`, CPU devices: {devices}", "-", _on_cpus(devices, count), "-")
@@ -93,7 +113,7 @@ def main() -> None:
             halves = pool.starmap(_ipopt_seconds, [(count, slice(i, None, 2)) for i in (0, 1)])
         print_row("Ipopt, two processes", "-", max(halves), "-")
     usage = jax.jit(_usage)(instances)
-    print(f"\nLock step spends {usage.useful / usage.offered:.1%} of its lane-steps on unfinished instances.")
+    print(f"\nLane-steps spent on unfinished instances: {usage.useful / usage.offered:.1%}")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,9 @@ def _families() -> None:
         row = table[len(table) // 2]
         inputs = [((i.args, i.b), i) for i in (instance_for(row, seed) for seed in range(1, 6))]
         plain, both = (compiled(f, *inputs[0])[0] for f in (_loss, jax.value_and_grad(_loss)))
-        times = np.mean([[timed(f, *i, repeats=5)[1] for f in (plain, both)] for i in inputs], axis=0)
+        times = np.mean(
+            [[timed(f, *i, repeats=5)[1] for f in (plain, both)] for i in inputs], axis=0
+        )
         if not all(np.isfinite(both(*i)[1][1]).all() for i in inputs):
             raise RuntimeError(f"A gradient on {family}, {row} is not finite.")
         memory = both.memory_analysis().temp_size_in_bytes / 1e6
@@ -38,7 +40,9 @@ def _layer(size: int, count: int = 32) -> None:
     rng = np.random.default_rng(0)
     root, A, G = (rng.standard_normal((rows, size)) for rows in (size, size // 5, size // 2))
     P, inside = root.T @ root / size + 0.1 * np.eye(size), rng.standard_normal(size)
-    P, A, b, G, limits = map(jnp.asarray, (P, A, A @ inside, G, G @ inside + rng.uniform(size=len(G))))
+    P, A, b, G, limits = map(
+        jnp.asarray, (P, A, A @ inside, G, G @ inside + rng.uniform(size=len(G)))
+    )
     costs, weights = jnp.asarray(rng.standard_normal((count, size))), rng.standard_normal(size)
 
     def ours(r: jax.Array) -> jax.Array:
@@ -61,17 +65,29 @@ def _layer(size: int, count: int = 32) -> None:
     truth = None
     for name, layer in (("jaxadmm", ours), ("qpax", by_qpax), ("JAXopt", by_jaxopt)):
         forward = compiled(jax.vmap(layer), costs)[0]
-        backward, setup = compiled(jax.vmap(jax.grad(lambda r, layer=layer: weights @ layer(r))), costs)
+        backward, setup = compiled(
+            jax.vmap(jax.grad(lambda r, layer=layer: weights @ layer(r))), costs
+        )
         found, times = zip(*(timed(f, costs, repeats=3) for f in (forward, backward)), strict=True)
         truth = truth or list(map(np.array, zip(*map(exact, costs, found[0]), strict=True)))
-        errors = [float(np.median(np.abs(a - b).max(axis=1))) for a, b in zip(found, truth, strict=True)]
+        errors = [
+            float(np.median(np.abs(a - b).max(axis=1))) for a, b in zip(found, truth, strict=True)
+        ]
         print_row(size, name, *(1e3 * t / count for t in times), *errors, setup)
 
 
 def main() -> None:
     print_machine()
     _families()
-    print_header("n", "layer", "forward, ms", "with backward, ms", "error in x", "in the gradient", "compile, s")
+    print_header(
+        "n",
+        "layer",
+        "forward, ms",
+        "with backward, ms",
+        "error in x",
+        "in the gradient",
+        "compile, s",
+    )
     for size in (20, 100):
         _layer(size)
 

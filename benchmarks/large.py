@@ -20,7 +20,7 @@ def _objective(x: jax.Array, target: jax.Array) -> jax.Array:
 
 
 def _sparse(size: int) -> None:
-    """A Cauchy loss on a box, with a row for every ten variables and ten random entries in each."""
+    """A Cauchy loss on a box, with a row of ten random entries for every ten variables."""
     rng = np.random.default_rng(0)
     places = np.repeat(np.arange(size // 10), 10), rng.integers(size, size=size)
     A = scipy.sparse.csr_array((rng.standard_normal(size), places), shape=(size // 10, size))
@@ -46,14 +46,20 @@ def main() -> None:
     parser.add_argument("--dense", type=int, nargs="*", default=[500, 2000], metavar="N")
     options = parser.parse_args()
     print_machine()
-    print_header("variables", "status", "steps", "seconds", "ms a step", "largest violation", "peak GB")
+    print_header(
+        "variables", "status", "steps", "seconds", "ms a step", "largest violation", "peak GB"
+    )
     for size in options.sparse:
         _sparse(size)
-    print_header("QP-BC", "seconds at 1e-5", "Ipopt", "speed-up", "seconds at 1e-8", "Ipopt", "speed-up")
+    print_header(
+        "QP-BC", "seconds at 1e-5", "Ipopt", "speed-up", "seconds at 1e-8", "Ipopt", "speed-up"
+    )
     for size in options.dense:
         row = Row("qpbc", 1.0, size, 1, size // 5)
         pairs = zip(run_jaxadmm(row, 1), run_peer("ipopt", row, 1, 120), strict=True)
-        print_row(row, *(v for a, b in pairs for v in (a.seconds, b.seconds, b.seconds / a.seconds)))
+        print_row(
+            row, *(v for a, b in pairs for v in (a.seconds, b.seconds, b.seconds / a.seconds))
+        )
 
 
 if __name__ == "__main__":

@@ -27,7 +27,9 @@ def main() -> None:
             continue
         f, arguments = qp.arguments(options.dense)
 
-        def run(f: jaxadmm.Quadratic, x0: jax.Array, arguments: dict = arguments) -> jaxadmm.Solution:
+        def run(
+            f: jaxadmm.Quadratic, x0: jax.Array, arguments: dict = arguments
+        ) -> jaxadmm.Solution:
             return jaxadmm.solve(f, x0, tol=1e-8, **arguments)
 
         solution, seconds = timed(compiled(run, f, qp.x0)[0], f, qp.x0)

@@ -21,7 +21,10 @@ def _ipopt_starts(qp: QP, seconds: float) -> tuple[bool, int]:
     """Whether Ipopt reaches the optimum in that time, and how many starts it began."""
     solve, rng = qp.ipopt(60), np.random.default_rng(0)
     low, high = np.maximum(qp.lower, qp.x0 - 1e9), np.minimum(qp.upper, qp.x0 + 1e9)
-    low, high = np.where(np.isinf(qp.lower), qp.x0 - 2, low), np.where(np.isinf(qp.upper), qp.x0 + 2, high)
+    low, high = (
+        np.where(np.isinf(qp.lower), qp.x0 - 2, low),
+        np.where(np.isinf(qp.upper), qp.x0 + 2, high),
+    )
     reached, count = False, 0
     while seconds > 0:
         x, spent = solve(rng.uniform(low, high) if count else qp.x0)
@@ -32,7 +35,9 @@ def _ipopt_starts(qp: QP, seconds: float) -> tuple[bool, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of public problems")
-    parser.add_argument("--sets", nargs="+", default=["boxqp", "stable", "qplib", "randqp", "globallib"])
+    parser.add_argument(
+        "--sets", nargs="+", default=["boxqp", "stable", "qplib", "randqp", "globallib"]
+    )
     options = parser.parse_args()
     print_machine()
     print_header(

@@ -49,7 +49,9 @@ def main() -> None:
     for family in FAMILIES:
         row = rows(family)[len(rows(family)) // 4]
         instance = instance_for(row, 1)
-        solve = compiled(lambda i: i.solve(method=_FirstOrder(), tol=i.tolerance(1e-8)), instance)[0]
+        solve = compiled(lambda i: i.solve(method=_FirstOrder(), tol=i.tolerance(1e-8)), instance)[
+            0
+        ]
         solution, seconds = timed(solve, instance, repeats=10)
         ours = seconds / int(solution.stats.gradient_evaluations)
         bare = timed(compiled(_kernels, instance)[0], instance, repeats=10)[1] / _STEPS
@@ -59,7 +61,10 @@ def main() -> None:
     bare_solve = "instance.solve(tol=tol).x.block_until_ready()"
     print_row("jaxadmm", _first_call(bare_solve))
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
         _first_call(bare_solve, **cache)
         print_row("jaxadmm, from the persistent cache", _first_call(bare_solve, **cache))
     for name in ("slsqp-jax", "septal"):

@@ -1,4 +1,4 @@
-"""Reproduce the paper's tables: Adapt-ADMM on all rows, then the other variants while time lasts."""
+"""The paper's tables: Adapt-ADMM on all rows, then the other variants while time lasts."""
 
 import argparse
 import csv
@@ -92,9 +92,13 @@ def _report(results: dict[tuple[Row, str], dict[str, Any]]) -> None:
     for (row, method), r in results.items():
         if method == "adapt":
             print_row(
-                row.family, row, float(r["sweeps"]) if solved(r) else r["status"], float(r["paper_sweeps"]),
-                r["multiplier_updates"], float(r["paper_multiplier_updates"]),
-            )  # fmt: skip
+                row.family,
+                row,
+                float(r["sweeps"]) if solved(r) else r["status"],
+                float(r["paper_sweeps"]),
+                r["multiplier_updates"],
+                float(r["paper_multiplier_updates"]),
+            )
 
 
 def main() -> None:

@@ -170,9 +170,14 @@ def scipy_slsqp(instance: Instance, seconds: float) -> Solver:
             return answer
 
         result = scipy.optimize.minimize(
-            objective, form.start, jac=True, method="SLSQP", constraints=constraints,
-            bounds=scipy.optimize.Bounds(form.lower, form.upper), options={"ftol": tol**2, "maxiter": 10_000},
-        )  # fmt: skip
+            objective,
+            form.start,
+            jac=True,
+            method="SLSQP",
+            constraints=constraints,
+            bounds=scipy.optimize.Bounds(form.lower, form.upper),
+            options={"ftol": tol**2, "maxiter": 10_000},
+        )
         multipliers = -unit * result.multipliers[: len(instance.b)]
         return Outcome(
             form.E @ result.x, multipliers, time.perf_counter() - began - evaluating, setup

@@ -46,7 +46,9 @@ class QP(NamedTuple):
         P, A, A_ub = (matrix.toarray() if dense else matrix for matrix in matrices)
         b_ub = np.r_[self.high[above], -self.low[below]]
         h = prox.Box(self.lower, self.upper)
-        return jaxadmm.Quadratic(P, self.r), dict(h=h, A=A, b=self.high[equal], A_ub=A_ub, b_ub=b_ub)
+        return jaxadmm.Quadratic(P, self.r), dict(
+            h=h, A=A, b=self.high[equal], A_ub=A_ub, b_ub=b_ub
+        )
 
     def gap(self, x: Any) -> float:
         """How far the objective lies above the optimum, relative to max(1, |optimum|)."""
@@ -58,7 +60,9 @@ class QP(NamedTuple):
         """Whether each row and bound holds to 1e-6 of the size of its terms, or of one."""
         x = np.ravel(x)
         values, sizes = np.r_[self.C @ x, x], np.r_[abs(self.C) @ abs(x), abs(x)]
-        excess = np.maximum(np.r_[self.low, self.lower] - values, values - np.r_[self.high, self.upper])
+        excess = np.maximum(
+            np.r_[self.low, self.lower] - values, values - np.r_[self.high, self.upper]
+        )
         return bool(np.all(excess <= 1e-6 * np.maximum(1, sizes)))
 
     def reached(self, x: Any) -> bool:

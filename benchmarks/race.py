@@ -42,7 +42,9 @@ def run_jaxadmm(row: Row, seed: int) -> list[Result]:
     for tol in TOLERANCES:
         solution, seconds = timed(solve, instance, tol, repeats=3)
         passed, objective = check(instance, solution.x, solution.multipliers, tol)
-        results.append(Result(seconds, objective, setup) if passed and solution.success else Result())
+        results.append(
+            Result(seconds, objective, setup) if passed and solution.success else Result()
+        )
     return results
 
 
@@ -55,7 +57,12 @@ def _attempts(name: str, row: Row, seed: int, limit: float) -> Iterator[tuple[in
             outcome = solve(float(f"{tol * factor:.0e}"))
             passed, objective = check(instance, outcome.x, outcome.multipliers, tol)
             passed &= outcome.seconds <= limit
-            yield index, Result(outcome.seconds if passed else float("inf"), objective, outcome.setup_seconds)
+            yield (
+                index,
+                Result(
+                    outcome.seconds if passed else float("inf"), objective, outcome.setup_seconds
+                ),
+            )
             if passed:
                 break
             if outcome.seconds > limit:

@@ -22,9 +22,15 @@ def _report(results: Results) -> None:
     for family in FAMILIES:
         for index, tol in enumerate(TOLERANCES):
             for name, table in results.items():
-                pairs = [(results["jaxadmm"][row][index], r[index]) for row, r in table.items() if row.family == family]
+                pairs = [
+                    (results["jaxadmm"][row][index], r[index])
+                    for row, r in table.items()
+                    if row.family == family
+                ]
                 good = [peer for _, peer in pairs if np.isfinite(peer.seconds)]
-                both = [(a, b) for a, b in pairs if np.isfinite(a.seconds + b.seconds) and a is not b]
+                both = [
+                    (a, b) for a, b in pairs if np.isfinite(a.seconds + b.seconds) and a is not b
+                ]
                 # Relative to max(1, |f|), since some of Cauchy's optima are zero.
                 worse = [(a.objective - b.objective) / max(1, abs(b.objective)) for a, b in both]
                 if pairs:
@@ -44,7 +50,9 @@ def _draw_profile(results: Results, path: Path) -> None:
     for index, (axis, tol) in enumerate(zip(axes, TOLERANCES, strict=True)):
         for name, table in results.items():
             times = np.array([r[index].seconds for r in table.values()])
-            best = [min(t[row][index].seconds for t in results.values() if row in t) for row in table]
+            best = [
+                min(t[row][index].seconds for t in results.values() if row in t) for row in table
+            ]
             shares = np.mean(np.isfinite(times) & (times <= factors[:, None] * best), axis=1)
             axis.semilogx(factors, shares, label=f"{name} ({len(table)} rows)")
         axis.set(title=f"tolerance {tol:.0e}", xlabel="time, as a multiple of the fastest solver's")
@@ -77,7 +85,11 @@ def main() -> None:
                 if name == "ipopt" or row in few:
                     limit = 120 if name == "ipopt" else options.limit
                     results[name][row] = run_peer(name, row, options.seed, limit)
-            times = (f"{n} {t[row][0].seconds:.2g}/{t[row][1].seconds:.2g}" for n, t in results.items() if row in t)
+            times = (
+                f"{n} {t[row][0].seconds:.2g}/{t[row][1].seconds:.2g}"
+                for n, t in results.items()
+                if row in t
+            )
             print(family, row, "seconds:", ", ".join(times), flush=True)
     _report(results)
     _draw_profile({name: table for name, table in results.items() if table}, options.profile)

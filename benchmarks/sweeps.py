@@ -32,7 +32,9 @@ def main() -> None:
     print_header("family", "jaxadmm, ms a sweep", "NumPy, ms a sweep", "speed-up")
     for family in FAMILIES:
         table = rows(family)
-        ours, theirs = map(geomean, zip(*map(_per_sweep, table[1 :: len(table) // 3][:3]), strict=True))
+        ours, theirs = map(
+            geomean, zip(*map(_per_sweep, table[1 :: len(table) // 3][:3]), strict=True)
+        )
         print_row(family, 1e3 * ours, 1e3 * theirs, theirs / ours)
     print_header("family", "compile at B = 10, s", "at B = 1000, s", "ratio")
     for family in FAMILIES:

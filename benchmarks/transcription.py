@@ -69,7 +69,9 @@ class Transcription:
         rest = P[t] @ x[:, 0] - P[t, t] * x[t] + r[t]
         return u @ (P[t, t] * u / 2 + rest), P[t, t] * u + rest
 
-    def _solve_block(self, x: np.ndarray, t: int, pressure: np.ndarray, c: float, lam: float) -> Any:
+    def _solve_block(
+        self, x: np.ndarray, t: int, pressure: np.ndarray, c: float, lam: float
+    ) -> Any:
         """(z, r, the descent of the augmented Lagrangian), or `None` for failure."""
         At, center = self.columns[t], x[t]
 
@@ -77,17 +79,24 @@ class Transcription:
             (value, gradient), move = self._block(x, t, u), u - center
             image = At @ move
             value += pressure @ image + c / 2 * (image @ image)
-            return lam * value + move @ move / 2, lam * (gradient + (pressure + c * image) @ At) + move
+            return lam * value + move @ move / 2, lam * (
+                gradient + (pressure + c * image) @ At
+            ) + move
 
         before, slope = smooth(center)
         if self.family == "qpbc":
-            bend, ends = lam * (self.args[0][t, t] + c * np.sum(At**2)) + 1, np.array([[-1.0], [1.0]])
+            bend, ends = (
+                lam * (self.args[0][t, t] + c * np.sum(At**2)) + 1,
+                np.array([[-1.0], [1.0]]),
+            )
             if bend > 0:
                 found = np.clip(center - slope / bend, -self.radius, self.radius), 0.0
             else:
                 found = min(self.radius * ends, key=lambda u: smooth(u)[0]), 0.0
         else:
-            found = adap_fista(smooth, lambda u: project(self.family, self.radius, u[None])[0], center)
+            found = adap_fista(
+                smooth, lambda u: project(self.family, self.radius, u[None])[0], center
+            )
         if found is None:
             return None
         return *found, (before - smooth(found[0])[0] + norm(found[0] - center) ** 2 / 2) / lam
@@ -107,7 +116,11 @@ class Transcription:
                 lam[t] /= 2
             x[t], pressure = found[0], pressure + c * (At @ move)
             v[t] = (found[1] - move) / lam[t] - self._block(x, t, x[t])[1] - pressure @ At
-        return x, v + objective(self.family, self.args, x)[1] + (pressure @ self.A).reshape(x.shape), lam
+        return (
+            x,
+            v + objective(self.family, self.args, x)[1] + (pressure @ self.A).reshape(x.shape),
+            lam,
+        )
 
     def sweeps(
         self, stepsizes: Any, rho: float, adaptive: bool, rule: Any = "test", alpha: float = 0.01

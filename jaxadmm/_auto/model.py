@@ -35,9 +35,7 @@ class Model(NamedTuple):
 def build_model(problem: Problem, rows: Rows, center: Array) -> Model:
     identity = vary(jnp.eye(center.size, dtype=center.dtype), varying_axes(center))
     hessian = jax.vmap(lambda direction: problem.curvature(center, direction))(identity)
-    model = _equilibrate(problem, rows.norms, rows.user.columns(center), hessian, center)
-    head = model.A[: problem.equalities]
-    return model._replace(gram=head.T @ head)
+    return _equilibrate(problem, rows.norms, rows.user.columns(center), hessian, center)
 
 
 def _equilibrate(problem: Problem, norms: Array, A: Array, hessian: Array, center: Array) -> Model:
@@ -69,8 +67,16 @@ def _equilibrate(problem: Problem, norms: Array, A: Array, hessian: Array, cente
     columns, rows, _ = repeat(_PASSES, balance, (ones + 0 * center, jnp.ones_like(norms), first))
     unit = unit_of(first**2 * columns**2 * (H2 @ columns**2), columns)
     rows = rows / norms
+    scaled = A * rows[:, None] * columns[None, :]
     return Model(
-        center, value, gradient * columns / unit,
-        hessian * columns[:, None] * (columns * (first / unit))[None, :],
-        rows * (A @ center - problem.b), A * rows[:, None] * columns[None, :], unit, columns, rows, unit,
-    )  # fmt: skip
+        center=center,
+        value=value,
+        gradient=gradient * columns / unit,
+        hessian=hessian * columns[:, None] * (columns * (first / unit))[None, :],
+        offsets=rows * (A @ center - problem.b),
+        A=scaled,
+        gram=scaled[: problem.equalities].T @ scaled[: problem.equalities],
+        columns=columns,
+        rows=rows,
+        unit=unit,
+    )

@@ -253,6 +253,13 @@ def _conclude(problem: Problem, model: Model, streak: Streak, state: _State) -> 
         trusted, Candidate(x, (source - x) / step, multipliers, step), streak.candidate
     )
     return Streak(
-        candidate, model.center + columns * state.move, state.subgradient * unit / columns, multipliers,
-        state.penalty, state.damping, streak.steps + state.steps, state.solved, state.failed | ~trusted,
-    )  # fmt: skip
+        candidate,
+        model.center + columns * state.move,
+        state.subgradient * unit / columns,
+        multipliers,
+        state.penalty,
+        state.damping,
+        streak.steps + state.steps,
+        state.solved,
+        state.failed | ~trusted,
+    )

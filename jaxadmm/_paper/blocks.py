@@ -1,5 +1,6 @@
 """Cut x into blocks, and give each block its own view of f and A."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from jaxadmm._model.composite import Composite
 from jaxadmm._model.operators import Dense, Operator
 from jaxadmm._model.problem import Problem, QuadraticForm
 from jaxadmm._util.lifting import Lifted
+from jaxadmm.prox._term import Shape, Term
 
 ValueAndGrad = Callable[[Array], tuple[Array, Array]]
 
@@ -38,13 +40,14 @@ def find_runs(h: Composite, blocks: str) -> list[Run]:
         if math.prod(shape) == 0:
             continue
         lead, own = term._split(shape) if blocks == "copy" else ((), shape)
-
-        def h_of(i: Array, term=term, shape=shape, own=own, whole=not lead) -> Composite:  # type: ignore[no-untyped-def]
-            return Composite((term if whole else term._stacked(shape)._copy(i),), (own,))
-
+        h_of = functools.partial(_term_of, term, shape, own)
         runs.append(Run(first, offset, math.prod(lead), own, h_of))
         first, offset = first + math.prod(lead), offset + math.prod(shape)
     return runs
+
+
+def _term_of(term: Term, leaf: Shape, block: Shape, i: Array) -> Composite:
+    return Composite((term if leaf == block else term._stacked(leaf)._copy(i),), (block,))
 
 
 def count_blocks(h: Composite, blocks: str) -> int:

@@ -118,7 +118,7 @@ def _solve_block(solver: Any, sub: Subproblem, before: BlockResult) -> BlockResu
         or any(jnp.size(part) != sub.center.size for part in answer[:2])
     ):
         raise TypeError(
-            f"block_solver must return (z, r, eps), where z and r have the block's {sub.center.size} entries."
+            f"block_solver must return (z, r, eps), with {sub.center.size} entries in z and in r."
         )
     z, r = (jnp.asarray(part, sub.center.dtype).reshape(-1) for part in answer[:2])
     # Appendix C turns (z, r, eps) into a nearby point with an exact subgradient. The

@@ -1,5 +1,6 @@
 """Run a bare solve in short compiled stretches, so that Ctrl-C takes effect between them."""
 
+import functools
 import time
 from typing import Any
 
@@ -16,9 +17,12 @@ from jaxadmm._util import control
 _SECONDS = 0.5  # of one stretch
 _FIRST_STEPS = 16
 _steps_that_fit: dict[int, int] = {}  # by kind of task; lets a short solve take one stretch
+# JAX 0.10's older CPU emitters compile a third faster, and run as fast. Later versions drop them.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else None
+_jit = functools.partial(jax.jit, compiler_options=_OPTIONS)
 
 
-@jax.jit
+@_jit
 def _start(task: Task) -> tuple[Rows, loop.State]:
     with jax.default_matmul_precision("highest"):
         task = loop.simplified(task)
@@ -26,7 +30,7 @@ def _start(task: Task) -> tuple[Rows, loop.State]:
         return rows, loop.start(task, rows)
 
 
-@jax.jit
+@_jit
 def _advance(
     task: Task, rows: Rows, state: loop.State, steps: Array
 ) -> tuple[loop.State, Solution]:

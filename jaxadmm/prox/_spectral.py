@@ -41,7 +41,8 @@ class Symmetric(Spectral):
         bound = super()._bind(leaf, name)
         if leaf.shape[-1] != leaf.shape[-2]:
             raise ValueError(
-                f"h: {type(self).__name__} needs square matrices, but {name} has shape {leaf.shape}."
+                f"h: {type(self).__name__} needs square matrices, but {name} has shape "
+                f"{leaf.shape}."
             )
         return bound
 

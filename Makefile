@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test check docs notebooks bench install-check
+
+# Each target installs only the extra that it needs.
+$(VENV)/.base: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-compile -e .
+	touch $@
+
+$(VENV)/.extra-%: pyproject.toml $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[$*]"
+	touch $@
+
+demo: $(VENV)/.base
+	$(BIN)/python -m problems dqp --rows 1 --methods auto adapt
+	$(BIN)/python -m problems cauchy --rows 1 --methods auto adapt
+	$(BIN)/python -m problems qpbc --rows 1 --methods auto adapt
+
+check: $(VENV)/.extra-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.extra-dev
+	$(BIN)/mkdocs build --strict --quiet
+
+# One BLAS thread a worker: its threads spin, and starve each other when the cores are busy.
+test: check docs
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+
+notebooks: $(VENV)/.extra-dev
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+
+bench: $(VENV)/.extra-bench
+	$(BIN)/python -m benchmarks.speed
+
+install-check:
+	PYTHON=$(PYTHON) .ci/install-check

@@ -1,0 +1,61 @@
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, on_simplex, output_of, start_python, toy
+
+import jaxadmm
+
+TARGETS = np.random.default_rng(0).standard_normal((11, 3))
+
+
+def test_any_batch_size_on_two_devices(capsys):
+    assert jax.device_count() == 2
+    for count in (3, 4, 11):
+        solutions = jaxadmm.batch(toy, TARGETS[:count], chunk_size=3)
+        close(solutions.x, list(map(on_simplex, TARGETS[:count])))
+        assert f"{count}/{count}" in capsys.readouterr().err
+
+
+def test_pytrees_keys_and_shared_data(capsys):
+    keys = jax.random.split(jax.random.key(0), 5)
+
+    def function(key, data):
+        return {"draw": jax.random.normal(key) + shared @ data["a"], "count": 3}
+
+    for shared in (jnp.ones(3), jnp.arange(3.0)):
+        found = jaxadmm.batch(function, keys, {"a": TARGETS[:5]}, progress=False)
+        close(found["draw"], jax.vmap(jax.random.normal)(keys) + TARGETS[:5] @ shared, 1e-12)
+        assert found["count"].tolist() == [3] * 5
+    assert not capsys.readouterr().err
+
+
+def test_it_refuses_to_be_traced():
+    with pytest.raises(TypeError, match=r"jax\.vmap"):
+        jax.jit(lambda targets: jaxadmm.batch(toy, targets))(TARGETS)
+
+
+def test_two_processes():
+    code = """
+import sys, jax, numpy as np
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+import jaxadmm
+from helpers import close, on_simplex, toy
+targets = np.random.default_rng(0).standard_normal((7, 3))
+solutions = jaxadmm.batch(toy, targets, chunk_size=4)
+close(solutions.x, list(map(on_simplex, targets)), 1e-3)
+print("devices", jax.local_device_count(), jax.device_count(), "solved", solutions.success.sum())
+"""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    direct = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    processes = [start_python("-c", code, address, str(rank), **direct) for rank in range(2)]
+    try:
+        for process in processes:
+            assert "devices 1 2 solved 7" in output_of(process)
+    finally:
+        for process in processes:
+            process.kill()

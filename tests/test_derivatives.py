@@ -1,0 +1,226 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import TARGET, close, distance, toy
+from jax.experimental import sparse
+
+import jaxadmm
+from jaxadmm import prox
+from jaxadmm._transforms import linear
+from problems import Row, generate
+
+FACE = np.array([[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])  # dx / dtarget on the toy problem
+
+
+@pytest.mark.parametrize(
+    ("method", "jacobian"), [(jaxadmm.Auto(), jax.jacrev), (jaxadmm.AdaptADMM(), jax.jacfwd)]
+)
+def test_closed_forms(method, jacobian):
+    def outputs(target, row, b, lower, x0):
+        h = prox.Box(lower, 1)
+        s = toy(x0=x0, f=lambda x: distance(x, target), args=(), A=row, b=b, h=h, method=method)
+        return s.x, s.multipliers[0], s.objective
+
+    dx, dq, dvalue = jacobian(outputs, range(5))(TARGET, np.ones(3), 1.0, 0.0, np.zeros(3))
+    expected = [
+        (
+            FACE,
+            [[-0.45, -0.05, 0], [-0.25, -0.25, 0], [0, 0, 0]],
+            [0.5, 0.5, 0],
+            [-0.5, -0.5, 1],
+            0,
+        ),
+        ([1, 1, 0], [0.5, 0.1, 0], -1, 1, 0),
+        ([0.4, 0.4, -0.6], [0.28, 0.12, 0], -0.4, 1, 0),
+    ]
+    for found, wanted in zip((dx, dq, dvalue), expected, strict=True):
+        for a, b in zip(found, wanted, strict=True):
+            close(a, b)
+
+
+def test_hessians():
+    def outputs(p):
+        # x = p / sum(p)
+        s = toy(p, np.ones(3) / 3, lambda x, p: -p @ jnp.log(x), h=prox.Box(1e-9, 1), tol=1e-11)
+        return jnp.r_[s.x, s.multipliers, s.objective]
+
+    def exact(p):
+        return jnp.r_[p / p.sum(), p.sum(), -p @ jnp.log(p / p.sum())]
+
+    p = np.array([1.0, 2, 0.5])
+    close(jax.hessian(outputs)(p), jax.hessian(exact)(p))
+
+
+def test_the_hessian_of_the_value_in_a_sets_parameter():
+    def value(radius):
+        return toy(h=prox.L2Ball(radius), A=None, b=None).objective  # (|target| - radius)^2
+
+    close(jax.grad(jax.grad(value))(0.5), 2)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda t: {"A": np.outer([1, 1, 2, 0], np.ones(3)), "b": t * np.array([1, 1, 2, 0])},
+        lambda t: {"h": prox.Simplex(t), "b": t},
+        lambda t: {"A": lambda x: x.sum() / t},
+        lambda t: {
+            "A": None,
+            "b": None,
+            "A_ub": sparse.BCOO.fromdense(np.tri(3)) * (1 / t),
+            "b_ub": [9, 9, 1],
+        },
+    ],
+    ids=[
+        "repeated rows",
+        "a row that repeats the term",
+        "a linear function",
+        "sparse inequalities",
+    ],
+)
+def test_constraint_forms(form):
+    def point(target, total):
+        data = form(total)
+        if "A_ub" in data:
+            data["b_ub"] = np.array([9, 9, 1.0])
+        return toy(target, **data).x
+
+    by_target, by_total = jax.jit(jax.jacrev(point, (0, 1)))(TARGET, 1.0)
+    close(by_target, FACE)
+    close(by_total, [0.5, 0.5, 0])
+
+
+@pytest.mark.parametrize(
+    "row",
+    [Row("dqp", 3.0, 3, 6, 4), Row("cauchy", 5.0, 6, 40, 30), Row("qpbc", 1.0, 20, 1, 6)],
+    ids=str,
+)
+def test_finite_differences_on_the_papers_families(row):
+    instance, rng = generate(jax.random.key(0), row), np.random.default_rng(0)
+    if row.family == "cauchy":  # out of reach, so that the minimiser is unique
+        z, y, width = instance.args
+        instance = dataclasses.replace(instance, args=(z, y + 20, width))
+    data = instance.args, instance.A, instance.b, instance.h
+    direction = jax.tree.map(lambda leaf: leaf * rng.uniform(-1, 1, leaf.shape), data)
+    weights = rng.standard_normal(instance.x0.shape)
+
+    @jax.jit
+    def run(t, x0):
+        def outputs(t):
+            args, A, b, h = jax.tree.map(lambda v, d: v + t * d, data, direction)
+            s = jaxadmm.solve(instance.f, x0, h=h, A=A, b=b, args=args, tol=1e-12)
+            return jnp.array([jnp.vdot(s.x, weights), s.multipliers.sum(), s.objective]), s
+
+        values, pullback, solution = jax.vjp(outputs, t, has_aux=True)
+        return values, jax.vmap(pullback)(jnp.eye(3))[0], solution
+
+    _, gradient, solution = run(0.0, instance.x0)
+    assert solution.success
+    bound = (solution.x == 0) | (jnp.abs(solution.x) == row.radius)
+    assert 0 < bound.mean() < 1
+    ends = [run(t, solution.x)[0] for t in (1e-6, -1e-6)]
+    close(gradient, (ends[0] - ends[1]) / 2e-6, 1e-3)
+
+
+def test_the_value_needs_no_linear_solve():
+    def program(field):
+        return jax.jit(jax.grad(lambda t: getattr(toy(t), field).sum())).lower(TARGET).as_text()
+
+    assert "getrf" in program("x")
+    assert "getrf" not in program("objective")
+
+
+def test_a_failure_is_nan_unless_masked():
+    def loss(shared, totals, masked):
+        solutions = jax.vmap(lambda total: toy(shared * total / total, b=total))(totals)
+        return jnp.sum(jnp.where(masked & ~solutions.success, 0, solutions.x[:, 0]))
+
+    gradient = jax.jit(jax.grad(loss, (0, 1)))
+    totals = np.array([1.0, 5.0, 1.1])
+    shared, own = gradient(TARGET, totals, False)
+    assert np.isnan(shared).all()
+    assert np.isnan(own).tolist() == [False, True, False]
+    shared, own = gradient(TARGET, totals, True)
+    close(shared, 2 * FACE[0])
+    close(own, [0.5, 0, 0.5])
+
+
+def test_nan_data_stays_in_its_instance_and_kinks_are_finite():
+    def tangent(gains, target):
+        def point(target):
+            return toy(f=lambda x: jnp.sum(gains * (x - target) ** 2), args=()).x
+
+        return jax.jacfwd(point)(target)
+
+    gains = np.array([[1, 1, 1], [np.nan, 1, 1], [0, 0, 0], [1, 1, 1.0]])
+    found = jax.vmap(tangent)(gains, np.array([TARGET, TARGET, TARGET, [0.7, 0.3, 0]]))
+    close(found[0], FACE)
+    assert np.isnan(found[1]).all()
+    close(found[2], 0)  # a singular Hessian
+    assert np.isfinite(found[3]).all()  # a bound with a zero multiplier
+
+
+@pytest.mark.parametrize("size", [20, linear.MAX_DIRECT + 20])
+def test_the_linear_solve_is_the_pseudoinverse(size):
+    rng = np.random.default_rng(0)
+    basis, side = np.linalg.qr(rng.standard_normal((size, size)))[0], rng.standard_normal(size)
+    solve = jax.jit(lambda M, side: linear.solve_symmetric(lambda v: M @ v, side, True))
+    for smallest in (1e-1, 1e-7):
+        values = (
+            np.geomspace(smallest, 1, size) * rng.choice([-1, 1], size) * (np.arange(size) % 5 > 0)
+        )
+        M = basis * values @ basis.T
+        for rhs in (side, M @ side):
+            expected = np.linalg.pinv(M, rcond=1e-12) @ rhs
+            close(M @ solve(M, rhs), M @ expected, 1e-6)
+            assert np.linalg.norm(solve(M, rhs)) <= 1.01 * np.linalg.norm(expected)
+
+
+def test_a_matrix_free_solve_is_right_or_nan():
+    size = linear.MAX_FALLBACK + 1
+    solve = jax.jit(
+        lambda values: linear.solve_symmetric(lambda v: values * v, jnp.ones(size), True)
+    )
+    easy = np.linspace(-1, 1, size) + np.sign(np.linspace(-1, 1.01, size)) / 10
+    close(solve(easy) * easy, 1)
+    assert np.isnan(solve(np.geomspace(1e-12, 1, size))).all()
+
+
+def test_optax_recovers_hidden_parameters():
+    rng = np.random.default_rng(0)
+    contexts, hidden = rng.standard_normal((24, 5)), rng.uniform(-0.5, 0.5, 5)
+    hidden -= hidden.mean()
+
+    def f(x, context, bias):
+        # Concave across the constraint, and far from the data.
+        return jnp.sum(jnp.log1p((x - context / 3 - bias) ** 2)) - x.sum() ** 2
+
+    def points(bias):
+        def solve(context):
+            return jaxadmm.solve(
+                f, np.zeros(5), h=prox.Box(-0.6, 0.6), A=np.ones(5), b=0, args=(context, bias)
+            ).x
+
+        return jax.vmap(solve)(contexts)
+
+    @jax.jit
+    def step(bias, state, observed):
+        def loss(bias):
+            found = points(bias)
+            return jnp.mean((found - observed) ** 2), found
+
+        gradient, found = jax.grad(loss, has_aux=True)(bias)
+        updates, state = optimiser.update(gradient, state)
+        return optax.apply_updates(bias, updates), state, found
+
+    optimiser, bias = optax.sgd(2.0, momentum=0.3), jnp.zeros(5)
+    state = optimiser.init(bias)
+    observed = step(jnp.asarray(hidden), state, jnp.zeros((24, 5)))[2]
+    assert 0 < np.mean(np.abs(observed) == 0.6) < 1
+    for _ in range(30):
+        bias, state, _ = step(bias, state, observed)
+    close(bias - bias.mean(), hidden, 1e-3)

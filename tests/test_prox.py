@@ -1,0 +1,68 @@
+import jax
+import numpy as np
+import pytest
+from helpers import close, distance, solved
+from terms import CASES
+
+import jaxadmm
+from jaxadmm import prox
+
+STEP, P = 0.7, 0.8
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_against_numpy_and_the_prox_inequality(name):
+    case, rng = CASES[name], np.random.default_rng(0)
+    scales = np.array([0, 1e-3, 0.1, 0.5, 1, 1, 3, 1e3]).reshape(-1, *[1] * len(case.shape))
+    points = scales * rng.standard_normal((8, *case.shape))
+    points[4] = np.round(points[4])  # ties
+    term = case.make(P)
+    images = np.asarray(jax.jit(term.prox)(points, STEP))
+    close(images, [case.prox(x, STEP, P) for x in points], 1e-10)
+    close(jax.jit(term.value)(images), sum(case.value(u, P) for u in images), 1e-10)
+    for x, u in zip(points, images, strict=True):
+        for other in images:
+            gain = STEP * (case.value(other, P) - case.value(u, P))
+            assert np.vdot(x - u, other - u) <= gain + 1e-8
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_derivatives(name):
+    case, rng = CASES[name], np.random.default_rng(1)
+    points = [scale * rng.standard_normal(case.shape) for scale in (0.05, 1, 1, 2)]
+    if len(case.shape) == 2:  # repeated eigenvalues and singular values
+        rotation = np.linalg.qr(rng.standard_normal((4, 4)))[0]
+        for values in ([2, 2, 0.1, 0.1], [1, 1, 1, 1], [1.5, 1.5, -1, -1]):
+            points.append((rotation * values @ rotation.T)[: case.shape[0], : case.shape[1]])
+
+    @jax.jit
+    def derivatives(x, dx, weights):
+        def function(x, p):
+            return case.make(p).prox(x, STEP)
+
+        return jax.jvp(function, (x, P), (dx, 0.3))[1], jax.vjp(function, x, P)[1](weights)
+
+    for x in points:
+        dx, weights = rng.standard_normal((2, *case.shape))
+        ends = [case.prox(x + t * dx, STEP, P + 0.3 * t) for t in (1e-6, -1e-6)]
+        expected = (ends[0] - ends[1]) / 2e-6
+        forward, (back_x, back_p) = derivatives(x, dx, weights)
+        close(forward, expected)
+        close(np.vdot(back_x, dx) + 0.3 * back_p, np.vdot(weights, expected))
+
+
+def scad(t):
+    return np.where(t <= 1, t, np.where(t <= 3.7, (7.4 * t - t * t - 1) / 5.4, 2.35))
+
+
+def mcp(t):
+    return np.where(t <= 3, t - t * t / 6, 1.5)
+
+
+@pytest.mark.parametrize(("term", "penalty"), [(prox.SCAD(1.0), scad), (prox.MCP(1.0), mcp)])
+def test_concave_penalties_against_a_grid(term, penalty):
+    target, grid = np.array([0.3, -0.9, 1.7, -2.6, 5]), np.linspace(-6, 6, 1_200_001)[:, None]
+    values = (grid - target) ** 2 + penalty(np.abs(grid))
+    solution = jaxadmm.solve(distance, np.zeros(5), h=term, args=(target,))
+    solved(solution, grid[values.argmin(axis=0), 0], 1e-5)
+    close(solution.objective, values.min(axis=0).sum())

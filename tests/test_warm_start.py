@@ -1,0 +1,47 @@
+import dataclasses
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from helpers import close, solved, toy
+
+import jaxadmm
+from problems import generate, rows
+
+
+def work(solution):
+    return int(solution.stats.gradient_evaluations + solution.stats.newton_steps)
+
+
+@pytest.mark.parametrize("family", ["qpbc", "dqp"])
+def test_a_slight_change_takes_a_fifth_of_the_steps(family):
+    cold_steps = warm_steps = 0
+    for seed in range(4):
+        instance = generate(jax.random.key(seed), rows(family)[0])
+        P, r = instance.args
+        changed = dataclasses.replace(instance, args=(P, 1.001 * r), b=1.001 * instance.b)
+        cold, warm = (
+            changed.solve(tol=1e-8),
+            changed.solve(tol=1e-8, warm_start=instance.solve(tol=1e-8)),
+        )
+        assert cold.success & warm.success
+        cold_steps, warm_steps = cold_steps + work(cold), warm_steps + work(warm)
+    assert warm_steps <= cold_steps / 5
+
+
+@pytest.mark.parametrize("method", [jaxadmm.Auto(), jaxadmm.AdaptADMM()], ids=["auto", "adapt"])
+def test_resuming(method):
+    solution = toy(method=method, max_iter=3)
+    assert solution.status == jaxadmm.Status.MAX_ITER
+    for _ in range(100):
+        stored = pickle.loads(pickle.dumps(solution))
+        solution = toy(method=method, max_iter=3, warm_start=stored)
+        if solution.success:
+            break
+    solved(solution)
+    close(solution.multipliers, 0.4)
+    solved(toy(method=method, warm_start=toy(b=np.nan, method=method)))
+    solved(toy(method=method, warm_start=toy(b=5.0, method=method)))
+    with pytest.raises(ValueError, match="warm_start"):
+        toy(A=np.ones((2, 3)), warm_start=solution)
