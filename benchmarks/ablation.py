@@ -18,6 +18,7 @@ _VARIANTS = {
     "measured scale": Recipe(measured=False),
     "growing stepsize": Recipe(easy=0),
     "restarts": Recipe(restarts=False),
+    "capped momentum": Recipe(convexity=0),
     "Newton steps": Recipe(newton=False),
     "eager rules": Recipe(eager_sweeps=0),
 }

@@ -41,23 +41,8 @@ def _on_cpus(devices: int, count: int) -> float:
 
 def _usage(instances: Instance) -> lockstep.Usage:
     def task(i: Instance) -> Any:
-        method = jaxadmm.Auto()
-        return read_task(
-            i.f,
-            i.x0,
-            i.h,
-            i.A,
-            i.b,
-            None,
-            None,
-            i.args,
-            method,
-            i.tolerance(),
-            10**5,
-            None,
-            0,
-            False,
-        )
+        options = jaxadmm.Auto(), i.tolerance(), 10**5, None, 0, False
+        return read_task(i.f, i.x0, i.h, i.A, i.b, None, None, i.args, *options)
 
     tasks = jax.vmap(task)(instances)
     axes = tuple((0,) for _ in jax.tree.leaves(tasks))

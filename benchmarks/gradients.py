@@ -40,9 +40,8 @@ def _layer(size: int, count: int = 32) -> None:
     rng = np.random.default_rng(0)
     root, A, G = (rng.standard_normal((rows, size)) for rows in (size, size // 5, size // 2))
     P, inside = root.T @ root / size + 0.1 * np.eye(size), rng.standard_normal(size)
-    P, A, b, G, limits = map(
-        jnp.asarray, (P, A, A @ inside, G, G @ inside + rng.uniform(size=len(G)))
-    )
+    data = P, A, A @ inside, G, G @ inside + rng.uniform(size=len(G))
+    P, A, b, G, limits = jax.device_put(data)
     costs, weights = jnp.asarray(rng.standard_normal((count, size))), rng.standard_normal(size)
 
     def ours(r: jax.Array) -> jax.Array:

@@ -34,8 +34,8 @@ def _sparse(size: int) -> None:
     solution, seconds = timed(compiled(solve, *data)[0], *data)
     steps = int(solution.stats.gradient_evaluations)
     print_row(
-        f"{size:,}", jaxadmm.Status(int(solution.status)).name, steps, seconds, 1e3 * seconds / steps,
-        np.abs(A @ np.asarray(solution.x) - b).max(),
+        f"{size:,}", jaxadmm.Status(int(solution.status)).name, steps, seconds,
+        1e3 * seconds / steps, np.abs(A @ np.asarray(solution.x) - b).max(),
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
     )  # fmt: skip
 

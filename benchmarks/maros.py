@@ -21,7 +21,9 @@ def main() -> None:
         "problem", "n", "rows", "status", "gap", "feasible", "sweeps", "Newton steps", "seconds",
         "Ipopt gap", "Ipopt feasible", "Ipopt seconds",
     )  # fmt: skip
-    ours, theirs, certified, false, ratios = [], [], 0, 0, []
+    ours: list[bool] = []
+    theirs: list[bool] = []
+    certified, false, ratios = 0, 0, []
     for qp in read_set(options.data, "maros"):
         if options.only and qp.name not in options.only:
             continue

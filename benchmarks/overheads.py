@@ -30,6 +30,10 @@ class _FirstOrder(jaxadmm.Auto):
     _recipe = Recipe(newton=False)
 
 
+def _solve(instance: Instance) -> jaxadmm.Solution:
+    return instance.solve(method=_FirstOrder(), tol=instance.tolerance(1e-8))
+
+
 def _kernels(instance: Instance) -> Any:
     def step(_: Any, x: jax.Array) -> jax.Array:
         force = ((instance.A @ x.ravel() - instance.b) @ instance.A).reshape(x.shape)
@@ -49,10 +53,7 @@ def main() -> None:
     for family in FAMILIES:
         row = rows(family)[len(rows(family)) // 4]
         instance = instance_for(row, 1)
-        solve = compiled(lambda i: i.solve(method=_FirstOrder(), tol=i.tolerance(1e-8)), instance)[
-            0
-        ]
-        solution, seconds = timed(solve, instance, repeats=10)
+        solution, seconds = timed(compiled(_solve, instance)[0], instance, repeats=10)
         ours = seconds / int(solution.stats.gradient_evaluations)
         bare = timed(compiled(_kernels, instance)[0], instance, repeats=10)[1] / _STEPS
         print_row(f"{family}, {row}", 1e6 * ours, 1e6 * bare, ours / bare)

@@ -88,7 +88,7 @@ def ipopt_program(
     """
     C, nothing = _matrix(C), casadi.MX.sym("p", 0)
     rows = casadi.densify(C @ u)
-    settings = {
+    settings: dict[str, Any] = {
         "print_time": False,
         "record_time": True,
         "no_nlp_grad": True,

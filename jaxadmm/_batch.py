@@ -46,7 +46,7 @@ def batch(
         )
     checks.integer("chunk_size", chunk_size, 1)
     size = -(-min(chunk_size, count) // len(devices)) * len(devices)
-    mesh = Mesh(devices, _SPLIT)
+    mesh = Mesh(devices, "instances")
 
     kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
     arrays = list(map(_on_host, leaves))
@@ -54,7 +54,7 @@ def batch(
     def flat(*values: Any) -> Any:
         pairs = zip(values, kinds, strict=True)
         keyed = (jax.random.wrap_key_data(v, impl=kind) if kind else v for v, kind in pairs)
-        return function(*tree.unflatten(keyed))
+        return function(*jax.tree.unflatten(tree, keyed))
 
     traced, shapes = jax.make_jaxpr(flat, return_shape=True)(*(array[0] for array in arrays))
     _refuse_tracers(traced.consts)
@@ -101,7 +101,7 @@ def _count(leaves: list[Any]) -> int:
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
             "Every array in inputs needs a first axis that indexes the instances, of one nonzero "
-            f"length, but their shapes are {[np.shape(leaf) for leaf in leaves]:}. Stack the "
+            f"length, but their shapes are {[np.shape(leaf) for leaf in leaves]}. Stack the "
             "instances, and let function close over what they share."
         )
     return len(leaves[0])

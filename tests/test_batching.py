@@ -127,7 +127,7 @@ def test_shard_map(name):
 def test_multistart():
     def run(**options):
         return jaxadmm.multistart(
-            lambda x: -distance(x, TARGET), [1.0, 0, 0], h=prox.Simplex(), **options
+            lambda x: -distance(x, TARGET / 2), [1.0, 0, 0], h=prox.Simplex(), **options
         )
 
     best, every = run(starts=16)

@@ -13,6 +13,7 @@ from jaxadmm import prox
 from jaxadmm._transforms import linear
 from problems import Row, generate
 
+TRIANGLE = sparse.BCOO.fromdense(np.tri(3))
 FACE = np.array([[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])  # dx / dtarget on the toy problem
 
 
@@ -68,12 +69,7 @@ def test_the_hessian_of_the_value_in_a_sets_parameter():
         lambda t: {"A": np.outer([1, 1, 2, 0], np.ones(3)), "b": t * np.array([1, 1, 2, 0])},
         lambda t: {"h": prox.Simplex(t), "b": t},
         lambda t: {"A": lambda x: x.sum() / t},
-        lambda t: {
-            "A": None,
-            "b": None,
-            "A_ub": sparse.BCOO.fromdense(np.tri(3)) * (1 / t),
-            "b_ub": [9, 9, 1],
-        },
+        lambda t: {"A": None, "b": None, "A_ub": TRIANGLE * (1 / t), "b_ub": [9, 9, 1]},
     ],
     ids=[
         "repeated rows",
@@ -84,10 +80,7 @@ def test_the_hessian_of_the_value_in_a_sets_parameter():
 )
 def test_constraint_forms(form):
     def point(target, total):
-        data = form(total)
-        if "A_ub" in data:
-            data["b_ub"] = np.array([9, 9, 1.0])
-        return toy(target, **data).x
+        return toy(target, **form(total)).x
 
     by_target, by_total = jax.jit(jax.jacrev(point, (0, 1)))(TARGET, 1.0)
     close(by_target, FACE)

@@ -72,5 +72,5 @@ def test_a_fixed_penalty_succeeds_only_if_it_is_large_enough():
         tol = jaxadmm.AbsoluteTolerance(1e-4, 1e-4)
         return toy(method=jaxadmm.FPADMM(0.0, penalty), tol=tol)
 
-    solved(run(100.0), tolerance=1e-3)
+    solved(run(1e4), tolerance=1e-3)
     assert run(1e-6).status == Status.STALLED

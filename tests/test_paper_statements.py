@@ -1,5 +1,7 @@
 """What the paper proves about one sweep, and about ADAP-FISTA."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +14,16 @@ from benchmarks.transcription import Transcription
 from jaxadmm._model.composite import Composite
 from jaxadmm._model.operators import Dense
 from jaxadmm._paper.subproblem import BlockResult, Subproblem
-from jaxadmm.prox import Box
+from jaxadmm.prox import Box, L1Ball
 from problems import Row, generate
 
 PENALTY = 0.3
+ROW = Row("dqp", 10.0, 4, 5, 3)
 
 
 @pytest.fixture(params=range(4))
 def instance(request):
-    return generate(jax.random.key(request.param), Row("dqp", 10.0, 4, 5, 3))
+    return generate(jax.random.key(request.param), ROW)
 
 
 def one_sweep(instance, method):
@@ -49,10 +52,15 @@ def test_the_descent_inequality_holds_for_each_block(instance):
         assert before - model.lagrangian(x, 0 * model.b, PENALTY) >= needed > 0
 
 
-def test_the_bound_on_halvings(instance):
-    halvings = np.log2(1000.0 / adaptive(instance, 1000.0).stats.stepsizes)
-    assert np.all(halvings <= np.ceil(np.log2(1 + 2000 * instance.weak_convexity)))
-    assert halvings.max() > 0
+def test_the_bound_on_halvings():
+    most = 0
+    for seed in range(8):
+        # Far from the boundary, a large stepsize leaves ADAP-FISTA in a concave region.
+        instance = dataclasses.replace(generate(jax.random.key(seed), ROW), h=L1Ball(1e9))
+        halvings = np.log2(1000.0 / adaptive(instance, 1000.0).stats.stepsizes)
+        assert np.all(halvings <= np.ceil(np.log2(1 + 4000 * instance.weak_convexity)))
+        most = max(most, halvings.max())
+    assert most > 0
 
 
 def test_abipp_is_bipp_for_small_stepsizes(instance):

@@ -39,13 +39,16 @@ class Auto(Method):
         side, zero, yes = rows.scale(problem.b), jnp.zeros((), x.dtype), jnp.bool_(True)
         offsets = rows.scaled.apply(x) - side
         size = positive_or_one(jnp.maximum(norm(x), norm(problem.clamp(offsets))))
-        multipliers = jnp.zeros_like(side) if warm is None else rows.from_user(warm.multipliers)
-        plan = None
+        multipliers, penalty, longest, plan = jnp.zeros_like(side), zero, self._recipe.longest, None
+        if warm is not None:
+            multipliers = rows.from_user(warm.multipliers)
+            penalty = jnp.where(warm.scaled & (warm.penalty > 0), warm.penalty, 0)
+            longest = self._recipe.burst  # one burst finds the subgradient for Newton steps
         if self._recipe.newton and newton.fits(problem):
             plan = schedule.first(problem, self._recipe, x, multipliers, warm is not None)
         memory = Memory(
             glide=steps.at_rest(x, zero + 1),
-            goal=steps.Goal(side, zero, yes, 10 * size),
+            goal=steps.Goal(side, zero, yes, 10 * size, jnp.int32(longest)),
             center=Center(zero, x, offsets),
             row_limits=jnp.zeros_like(side),
             scale=zero + jnp.inf,
@@ -57,7 +60,7 @@ class Auto(Method):
             schedule=plan,
         )
         # The first sweep measures L, which sets the penalty and the stepsize.
-        return Iterate(x, multipliers, zero + 1, jnp.ones(1, x.dtype), memory)
+        return Iterate(x, multipliers, penalty, jnp.ones(1, x.dtype), memory)
 
     def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, pace: Pace) -> Sweep:
         memory, plan = iterate.memory, iterate.memory.schedule

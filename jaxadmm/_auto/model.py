@@ -64,7 +64,8 @@ def _equilibrate(problem: Problem, norms: Array, A: Array, hessian: Array, cente
         columns = jnp.clip(columns, 1 / _SPREAD, _SPREAD)
         return columns, 1 / jnp.sqrt(positive_or_one(A2 @ columns**2)), unit
 
-    columns, rows, _ = repeat(_PASSES, balance, (ones + 0 * center, jnp.ones_like(norms), first))
+    start: tuple[Array, ...] = ones + 0 * center, jnp.ones_like(norms), first
+    columns, rows, _ = repeat(_PASSES, balance, start)
     unit = unit_of(first**2 * columns**2 * (H2 @ columns**2), columns)
     rows = rows / norms
     scaled = A * rows[:, None] * columns[None, :]

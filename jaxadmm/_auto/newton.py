@@ -183,7 +183,7 @@ def _line_search(
         return count + 1, found, jnp.where(found, length, guess), low, high, flat & (count == 0)
 
     zero, no = jnp.zeros_like(slope) * slope, jnp.bool_(False)
-    start = (jnp.int32(0), ~(slope < 0), zero + 1, zero, zero + 1, no)
+    start: tuple[Array, ...] = (jnp.int32(0), ~(slope < 0), zero + 1, zero, zero + 1, no)
     _, found, length, _, _, exact = loop(lambda c: ~c[1] & (c[0] < 30), narrow, start)
     return length, exact | ~found | (slope >= 0)
 

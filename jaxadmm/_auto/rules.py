@@ -15,6 +15,8 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import select
 from jaxadmm._util.numerics import change, dot, eps, huge, norm
 
+_MOST_INHERITED = 64  # c / L from a warm start; a failed run leaves c enormous
+
 
 def measure(problem: Problem, recipe: Recipe, iterate: Iterate) -> Iterate:
     """Estimate the curvature L, and start afresh from it if it is far below the last estimate."""
@@ -24,10 +26,13 @@ def measure(problem: Problem, recipe: Recipe, iterate: Iterate) -> Iterate:
     scale = curvature_scale(problem, x, gradient, size) if recipe.measured else jnp.ones_like(size)
     center = memory.center._replace(value=value, gradient=gradient)
     memory = memory._replace(center=center, measure=jnp.bool_(False))
-    penalty = jnp.maximum(recipe.penalty, iterate.penalty / memory.scale) * scale
-    curvature = scale * (1 + 1 / recipe.stepsize) + penalty * (problem.b.size > 0)
+    first = jnp.isinf(memory.scale)
+    inherited = jnp.minimum(iterate.penalty / scale, _MOST_INHERITED)
+    ratio = jnp.where(first, inherited, iterate.penalty / memory.scale)
+    penalty = jnp.maximum(recipe.penalty, ratio) * scale
+    curvature = scale * (1 + 1 / recipe.stepsize) + penalty * min(problem.b.size, 1)
     # Multipliers learnt where f was far steeper would take long to unlearn.
-    comparable = jnp.isinf(memory.scale) | (scale > 1e-3 * memory.scale)
+    comparable = first | (scale > 1e-3 * memory.scale)
     fresh = Iterate(
         x,
         iterate.multipliers * jnp.where(comparable, 1, scale / memory.scale),
@@ -87,6 +92,7 @@ def update(
             limit=jnp.where(accepted, reading.limit, memory.goal.limit),
             eager=eager,
             reach=10 * jnp.maximum(norm(z_next), memory.size),
+            longest=jnp.int32(recipe.longest),
         ),
         center=select(accepted, center, old),
         row_limits=jnp.where(accepted, reading.row_limits, memory.row_limits),
@@ -137,11 +143,11 @@ def _recentre(
     """The next sweep's start. Momentum survives a move of the centre, whose effect is known."""
     glide = iterate.memory.glide
     gradient = (glide.x_before - glide.forward) * glide.curvature
-    gradient += (glide.x_before - z) / stepsize - (glide.x_before - iterate.x) / iterate.stepsizes[
-        0
-    ]
+    gradient -= (glide.x_before - iterate.x) / iterate.stepsizes[0]
+    gradient += (glide.x_before - z) / stepsize
     return steps.at_rest(z, curvature)._replace(
         x_before=jnp.where(keep, glide.x_before, z),
         forward=jnp.where(keep, glide.x_before - gradient / curvature, z),
         age=jnp.where(keep, glide.age, 0),
+        ceiling=glide.ceiling,
     )

@@ -28,6 +28,7 @@ class Glide(NamedTuple):
     curvature: Array  # M
     step: Array  # that of the prox which gave x
     age: Array  # steps since the momentum was dropped
+    ceiling: Array  # on the momentum
     steps: Array  # in this sweep
     done: Array  # the sweep has reached its goal
     blocked: Array  # the sweep met NaN or infinity
@@ -38,13 +39,12 @@ class Goal(NamedTuple):
     limit: Array  # rho
     eager: Array  # whether the eager rules still apply
     reach: Array  # a sweep that travels further stops, in case the subproblem is unbounded
+    longest: Array  # steps in a sweep
 
 
 def at_rest(x: Array, curvature: Array) -> Glide:
-    no = jnp.bool_(False)
-    return Glide(
-        x, x, x, x, curvature, 1 / curvature, jnp.zeros_like(curvature), jnp.int32(0), no, no
-    )
+    zero, no = jnp.zeros_like(curvature), jnp.bool_(False)
+    return Glide(x, x, x, x, curvature, 1 / curvature, zero, zero + 1, jnp.int32(0), no, no)
 
 
 def estimate(problem: Problem, rows: Rows, iterate: Iterate, side: Array, x: Array) -> Array:
@@ -78,7 +78,7 @@ def _burst(
 
     def momentum(i: Array | int) -> Array:
         age = glide.age + jnp.asarray(i, M.dtype)
-        return age / (age + recipe.inertia)
+        return jnp.minimum(age / (age + recipe.inertia), glide.ceiling)
 
     def step(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, x1, _, w1, _, _, _ = carry
@@ -88,15 +88,8 @@ def _burst(
         source = w + momentum(i) * (w - w1)
         return problem.h.prox(source, length), x, x1, w, w1, source, multipliers
 
-    start = (
-        glide.x,
-        glide.x_before,
-        glide.x_before,
-        glide.forward,
-        glide.forward,
-        glide.source,
-        iterate.multipliers,
-    )
+    x, x1, w1, source, *_ = glide
+    start: tuple[Array, ...] = x, x1, x1, w1, w1, source, iterate.multipliers
     x, x1, x2, w1, w2, source, multipliers = repeat(recipe.burst, step, start)
 
     mapping = x1 + momentum(recipe.burst - 1) * (x1 - x2) - x  # the subproblem's residual over M
@@ -106,24 +99,24 @@ def _burst(
         (w1 - w2, x1 - x2), (x1 - x2, x1 - x2), (mapping, x - x1),
         (mapping, mapping), (travel, travel), (outer, outer), (x, x),
     )  # fmt: skip
-    residual, stationarity, travelled = (
-        M * jnp.sqrt(residual),
-        M * jnp.sqrt(stationarity),
-        jnp.sqrt(travelled),
-    )
-    noise = 4 * eps(x) * jnp.sqrt(size)
+    residual, stationarity = M * jnp.sqrt(residual), M * jnp.sqrt(stationarity)
+    travelled, noise = jnp.sqrt(travelled), 4 * eps(x) * jnp.sqrt(size)
     # The curvature along the last move is M (1 - agreement / moved).
     finite = jnp.isfinite(residual + agreement)
     stable = finite & (agreement >= -noise * jnp.sqrt(moved))
     push = norm(multipliers - iterate.multipliers)
-    solved = (residual <= 0.25 * pull * travelled) | (residual <= M * noise / 4)
+    solved = residual <= jnp.where(goal.eager, recipe.accuracy * travelled, travelled / 4) * pull
+    solved |= residual <= M * noise / 4
     solved |= goal.eager & (stationarity <= 0.8 * recipe.eagerness * push)
     solved |= (stationarity <= 0.5 * goal.limit) | (travelled > goal.reach)
     age = glide.age + recipe.burst
     if recipe.restarts:
         age = jnp.where(uphill > 0, 0, age)
     steps = glide.steps + recipe.burst
-    advanced = Glide(x, x1, w1, source, M, length, age, steps, solved, glide.blocked)
+    # On a well-conditioned problem, full momentum only makes x ring.
+    root = jnp.sqrt(recipe.convexity * jnp.where(agreement < moved, 1 - agreement / moved, 0))
+    ceiling = jnp.where(agreement > 0, (1 - root) / (1 + root), 1)
+    advanced = Glide(x, x1, w1, source, M, length, age, ceiling, steps, solved, glide.blocked)
     growth = jnp.where(finite, jnp.clip(1.2 * (1 - agreement / moved), 1.3, 16), 4)
     undone = glide._replace(
         curvature=jnp.minimum(growth * M, huge(M)),
@@ -132,4 +125,4 @@ def _burst(
         blocked=glide.blocked | ~finite,
     )
     glide = select(stable, advanced, undone)
-    return glide._replace(done=glide.done | (steps >= recipe.longest))
+    return glide._replace(done=glide.done | (steps >= goal.longest))

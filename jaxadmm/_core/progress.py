@@ -1,5 +1,6 @@
 """Live progress for `verbose=True`. Only then does a compiled solve call the host."""
 
+import functools
 import time
 from typing import Any
 
@@ -30,9 +31,9 @@ def _print_sweep(entry: Any, status: Any) -> None:
         f"{sweep:8d} {float(entry.objective):16.8g} {float(entry.stationarity):13.2e} "
         f"{float(entry.feasibility):12.2e} {float(entry.penalty):9.1e}"
     )
-    _print(
-        f"{line}  {Status(int(status)).name}" if done else line, done or sweep & (sweep - 1) == 0
-    )
+    if done:
+        line += f"  {Status(int(status)).name}"
+    _print(line, always=done or sweep.bit_count() == 1)
 
 
 def report_sweep(entry: History, status: Array) -> None:
@@ -46,13 +47,10 @@ def report_sweep(entry: History, status: Array) -> None:
 
 
 def _print_batch(done: Any, converged: Any, total: int) -> None:
-    _print(
-        f"{int(done):8d} of {total} instances done, {int(converged)} converged", int(done) == total
-    )
+    line = f"{int(done):8d} of {total} instances done, {int(converged)} converged"
+    _print(line, always=int(done) == total)
 
 
 def report_batch(done: Array, converged: Array, total: int) -> None:
     """One line for a whole batch, in place of a table for each instance."""
-    jax.debug.callback(
-        lambda *counts: _print_batch(*counts, total=total), jnp.asarray(done), converged
-    )
+    jax.debug.callback(functools.partial(_print_batch, total=total), jnp.asarray(done), converged)

@@ -63,6 +63,7 @@ def read_terms(h: Any, leaves: list[Any], layout: Layout) -> Composite:
     def is_term(node: Any) -> bool:
         return node is None or isinstance(node, Term)
 
+    prefix: Any
     terms, prefix = jax.tree.flatten(h, is_leaf=is_term)
     for term in terms:
         if not is_term(term):
@@ -124,7 +125,7 @@ def _read_structure(
 ) -> QuadraticForm | Lifted | None:
     dtype = example.dtype
     if isinstance(f, Quadratic) and not isinstance(f.P, sparse.JAXSparse):
-        r = np.zeros(layout.size, dtype) if f.r is None else checks.cast("r", f.r, dtype)
+        r: Any = np.zeros(layout.size, dtype) if f.r is None else checks.cast("r", f.r, dtype)
         return QuadraticForm(checks.cast("P", f.P, dtype), r)
     if isinstance(f, Separable) and layout.tree.num_nodes == 1 and not varying_axes(example):
         count, *shape = layout.shapes[0]

@@ -34,7 +34,7 @@ def sweep(problem: Problem, A: Any, settings: Settings, run: Run, state: Pass) -
     """
     form: Any = problem.structure
     columns = A.matrix[:, run.offset : run.offset + run.count]
-    box = jax.vmap(lambda i: run.h(i).terms[0])(jnp.arange(run.count, dtype=jnp.int32))
+    box: Any = jax.vmap(lambda i: run.h(i).terms[0])(jnp.arange(run.count, dtype=jnp.int32))
     gram = columns.T @ columns
     own, blocks = slice(run.offset, run.offset + run.count), slice(run.first, run.first + run.count)
     c = settings.penalty
@@ -62,7 +62,7 @@ def sweep(problem: Problem, A: Any, settings: Settings, run: Run, state: Pass) -
     def quick_turn(t: Array, moves: Array) -> Array:
         return put(moves, t, minimise(t, slopes[t] + dot(coupling[t], moves), initial[t]))
 
-    def careful_turn(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def careful_turn(t: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         moves, seen, stepsizes = carry
         slope = slopes[t] + dot(coupling[t], moves)
         stepsize = loop(lambda s: too_long(t, slope, s), lambda s: s / 2, stepsizes[t])

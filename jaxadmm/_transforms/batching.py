@@ -29,9 +29,11 @@ def _mappable(shape: tuple[int, ...], axes: tuple[Axes, ...]) -> Callable[[Task]
 
     @custom_vmap
     def solve(task: Task) -> Solution:
-        if not shape:
-            return _run(task, task.rows())
-        solutions = _solve_all(Instances.of(task, shape, axes))
+        # `vmap` may trace this long after `solve` has returned.
+        with jax.default_matmul_precision("highest"):
+            if not shape:
+                return _run(task, task.rows())
+            solutions = _solve_all(Instances.of(task, shape, axes))
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solutions)
 
     @solve.def_vmap

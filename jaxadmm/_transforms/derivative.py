@@ -62,7 +62,8 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
 
     def along(function: Callable[[Problem], Any]) -> Any:
         def moved(values: dict[int, Array]) -> Any:
-            return function(tree.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+            merged = (values.get(i, leaf) for i, leaf in enumerate(leaves))
+            return function(jax.tree.unflatten(tree, merged))
 
         return jax.jvp(moved, ({i: leaves[i] for i in changes},), (guarded,))[1]
 

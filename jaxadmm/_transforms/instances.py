@@ -53,15 +53,14 @@ class Instances(NamedTuple):
         """A task with the shapes of one instance, even if the batch is empty."""
         leaves, tree = jax.tree.flatten(self.task)
         pairs = zip(leaves, self.axes, strict=True)
-        return tree.unflatten(jnp.zeros(leaf.shape[len(own) :], leaf.dtype) for leaf, own in pairs)
+        zeros = (jnp.zeros(leaf.shape[len(own) :], leaf.dtype) for leaf, own in pairs)
+        return jax.tree.unflatten(tree, zeros)
 
     def _task_at(self, place: dict[int, Array]) -> Task:
         leaves, tree = jax.tree.flatten(self.task)
         pairs = zip(leaves, self.axes, strict=True)
-        # A batch reports its progress as a whole.
-        return tree.unflatten(_take(leaf, own, place) for leaf, own in pairs)._replace(
-            verbose=False
-        )
+        task = jax.tree.unflatten(tree, (_take(leaf, own, place) for leaf, own in pairs))
+        return task._replace(verbose=False)  # a batch reports its progress as a whole
 
 
 def _unravel(index: Array, shape: tuple[int, ...]) -> list[Array]:

@@ -64,7 +64,6 @@ def _iterate(matvec: Matvec, side: Array) -> tuple[Array, Array]:
 
 def _pseudoinverse(matvec: Matvec, side: Array) -> Array:
     values, basis = jnp.linalg.eigh(_matrix(matvec, side))
-    null = jnp.abs(values) <= 16 * side.size**0.5 * eps(side) * jnp.maximum(
-        1, jnp.abs(values).max()
-    )
+    scale = jnp.maximum(1, jnp.abs(values).max())
+    null = jnp.abs(values) <= 16 * side.size**0.5 * eps(side) * scale
     return basis @ jnp.where(null, 0, (side @ basis) / jnp.where(null, 1, values))

@@ -148,7 +148,7 @@ def lift(call: Callable[..., Array], bound: Any, *inputs: Any) -> Lifted:
         merged = [
             next(remaining) if data else leaf for leaf, data in zip(fixed, is_data, strict=True)
         ]
-        return call(tree.unflatten(merged), *inputs)
+        return call(jax.tree.unflatten(tree, merged), *inputs)
 
     # Accelerators multiply in reduced precision by default, which a certificate cannot afford.
     with jax.default_matmul_precision("highest"):

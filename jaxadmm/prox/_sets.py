@@ -144,9 +144,10 @@ class CappedSimplex(Term):
 
     def _bind(self, leaf: Any, name: str) -> Term:
         bound = super()._bind(leaf, name)
-        if not is_traced(self) and np.any(
-            self._too_small(*map(np.asarray, jax.tree.leaves(bound)), leaf.shape)
-        ):
+        if is_traced(self):
+            return bound
+        total, cap = map(np.asarray, jax.tree.leaves(bound))
+        if np.any(self._too_small(total, cap, leaf.shape)):
             raise ValueError(
                 f"h: CappedSimplex's total exceeds cap times the {leaf.shape[-1]} entries of "
                 f"{name}; lower total or raise cap."

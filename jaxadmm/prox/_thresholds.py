@@ -79,7 +79,7 @@ def project_capped_simplex(x: Array, total: Array, cap: Array) -> Array:
 
     low = jnp.min(point, axis=-1, keepdims=True) - limit
     high = jnp.max(point, axis=-1, keepdims=True) + 0 * limit
-    start = (jnp.int32(0), jnp.bool_(True), (low + high) / 2, low, high)
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.bool_(True), (low + high) / 2, low, high)
     x = x - loop(lambda c: c[1] & (c[0] < 200), narrow, start)[2]
     # A last Newton step removes the rounding of the shift and carries the derivative.
     excess, slope = excess_and_slope(x, total, cap)
