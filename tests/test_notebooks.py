@@ -1,0 +1,24 @@
+import os
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT
+
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def figures(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_it_runs_and_is_saved_with_its_figures(path):
+    notebook = nbformat.read(path, as_version=4)
+    saved = figures(notebook)
+    environment = {k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "MPLBACKEND")}
+    client = nbclient.NotebookClient(notebook, timeout=600)
+    client.execute(env=environment | {"PYTHONPATH": str(ROOT)})
+    assert figures(notebook) == saved > 0
+    assert path.stat().st_size < 250_000
