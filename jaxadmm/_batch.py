@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxadmm._util import checks
 from jaxadmm._util.control import is_traced
@@ -16,6 +17,10 @@ from jaxadmm._util.lifting import Program
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 16_384  # instances a device
 _SPLIT, _WHOLE = PartitionSpec("instances"), PartitionSpec()
+_LAPACK = {
+    "cholesky", "custom_linear_solve", "eig", "eigh", "geqrf", "hessenberg", "householder_product",
+    "lu", "qr", "schur", "svd", "triangular_solve", "tridiagonal",
+}  # fmt: skip
 
 
 def batch(
@@ -86,13 +91,28 @@ def batch(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _run(program: Program, mesh: Mesh, shared: list[Any], chunk: list[Any]) -> list[jax.Array]:
     def local(shared: list[Any], chunk: list[Any]) -> Any:
-        return jax.vmap(functools.partial(jax.core.eval_jaxpr, program.jaxpr, shared))(*chunk)
+        one = functools.partial(jax.core.eval_jaxpr, program.jaxpr, shared)
+        # A batched LAPACK call waits for other threads of jaxlib's pool. When every CPU device
+        # does so at once, none is left, and JAX 0.10 hangs.
+        if mesh.size > 1 and mesh.devices[0].platform == "cpu" and _factorises(program.jaxpr):
+            return jax.lax.map(lambda values: one(*values), chunk)
+        return jax.vmap(one)(*chunk)
 
     # The program was traced outside the mesh, so it does not say which of its values vary.
     spread = jax.shard_map(
         local, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
     return spread(shared, chunk)
+
+
+def _factorises(jaxpr: Jaxpr) -> bool:
+    """Whether it calls LAPACK outside a solve, which has its own rule for `vmap`."""
+    return any(
+        equation.primitive.name in _LAPACK
+        or any(map(_factorises, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+        if equation.primitive.name != "custom_vmap_call"
+    )
 
 
 def _count(leaves: list[Any]) -> int:

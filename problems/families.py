@@ -119,7 +119,7 @@ def _generate(key: Array, radius: Any, family: str, count: int, size: int, rows:
     h: prox.Term
     args: tuple[Array, ...]
     if family == "dqp":
-        P, weak = jax.vmap(lambda k: _indefinite(k, size))(jax.random.split(keys[3], count))
+        P, weak = jax.lax.map(lambda k: _indefinite(k, size), jax.random.split(keys[3], count))
         h, args = prox.L1Ball(radius), (P, linear)
     elif family == "cauchy":
         width = jax.random.uniform(keys[3], (count,), minval=50, maxval=100)

@@ -32,6 +32,18 @@ def test_pytrees_keys_and_shared_data(capsys):
     assert not capsys.readouterr().err
 
 
+def test_factorisations_on_every_cpu_device_do_not_hang():
+    code = """
+import jax, numpy as np, jaxadmm, problems
+jax.config.update("jax_num_cpu_devices", 2)
+keys, row = jax.random.split(jax.random.key(0), 64), problems.rows("qpbc")[0]
+for _ in range(30):
+    instances = jaxadmm.batch(lambda key: problems.generate(key, row), keys, progress=False)
+print(np.allclose(instances.args[0][-1], problems.generate(keys[-1], row).args[0], atol=1e-4))
+"""
+    assert output_of(start_python("-c", code, PJRT_NPROC="2")).strip() == "True"
+
+
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match=r"jax\.vmap"):
         jax.jit(lambda targets: jaxadmm.batch(toy, targets))(TARGETS)
