@@ -22,9 +22,11 @@ def _loss(data: Any, instance: Instance, max_iter: int = 100_000) -> jax.Array:
 
 def _families() -> None:
     print_header("row", "solve, ms", "with gradient, ms", "added", "working memory, MB")
-    for family in FAMILIES:
-        table = sorted(rows(family), key=lambda r: r.blocks * r.block_size * r.constraints)
-        row = table[len(table) // 2]
+    tables = [
+        sorted(rows(f), key=lambda r: r.blocks * r.block_size * r.constraints) for f in FAMILIES
+    ]
+    for row in (table[len(table) * fifths // 5] for table in tables for fifths in (2, 3)):
+        family = row.family
         inputs = [((i.args, i.b), i) for i in (instance_for(row, seed) for seed in range(1, 6))]
         plain, both = (compiled(f, *inputs[0])[0] for f in (_loss, jax.value_and_grad(_loss)))
         times = np.mean(

@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+import os
 import queue
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,6 +17,12 @@ from problems.experiments import key_for
 
 TOLERANCES = (1e-5, 1e-8)
 _SETUP_SECONDS = 45
+# The JAX peers compile again for each tolerance, so they get only two.
+_FACTORS = {
+    "ipopt": (100, 1, 1e-2, 1e-4),
+    "slsqp": (10, 1, 0.1, 1e-3),
+    "alpaqa": (1, 0.1, 1e-2, 1e-3),
+}
 
 
 class Result(NamedTuple):
@@ -53,16 +60,12 @@ def _attempts(name: str, row: Row, seed: int, limit: float) -> Iterator[tuple[in
     instance = instance_for(row, seed)
     solve = functools.cache(PEERS[name](instance, limit))
     for index, tol in enumerate(TOLERANCES):
-        for factor in (100, 1, 1e-2, 1e-4) if name == "ipopt" else (1, 1e-3):
+        for factor in _FACTORS.get(name, (1, 1e-3)):
             outcome = solve(float(f"{tol * factor:.0e}"))
             passed, objective = check(instance, outcome.x, outcome.multipliers, tol)
             passed &= outcome.seconds <= limit
-            yield (
-                index,
-                Result(
-                    outcome.seconds if passed else float("inf"), objective, outcome.setup_seconds
-                ),
-            )
+            seconds = outcome.seconds if passed else float("inf")
+            yield index, Result(seconds, objective, outcome.setup_seconds)
             if passed:
                 break
             if outcome.seconds > limit:
@@ -70,6 +73,7 @@ def _attempts(name: str, row: Row, seed: int, limit: float) -> Iterator[tuple[in
 
 
 def _work(messages: Any, *task: Any) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # alpaqa prints its build log
     try:
         for attempt in _attempts(*task):
             messages.put(attempt)

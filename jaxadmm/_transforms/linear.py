@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.linalg import solve_triangular
 
 from jaxadmm._util.control import repeat, vary, varying_axes, when
 from jaxadmm._util.numerics import eps, largest, norm, positive_or_one
@@ -42,12 +42,35 @@ def _accuracy(side: Array) -> float:
     return eps(side) ** 0.7
 
 
+def _noise(side: Array) -> float:
+    """A smaller eigenvalue counts as zero."""
+    return 16 * side.size**0.5 * eps(side)
+
+
 def _factorise(matvec: Matvec, side: Array) -> tuple[Array, Array]:
     """A shift makes the matrix invertible, and refinement removes the shift's effect."""
-    matrix = _matrix(matvec, side)
-    factors = lu_factor(matrix + eps(side) ** 0.55 * jnp.eye(side.size, dtype=side.dtype))
-    found = repeat(3, lambda _, w: w + lu_solve(factors, side - matrix @ w), 0 * side)
-    return found, norm(side - matrix @ found) <= _accuracy(side) * norm(side)
+    matrix, shift = _matrix(matvec, side), eps(side) ** 0.55
+    factors, _, order = lax.linalg.lu(matrix + shift * jnp.eye(side.size, dtype=side.dtype))
+
+    def shifted_solve(vector: Array) -> Array:
+        half = solve_triangular(factors, vector[order], lower=True, unit_diagonal=True)
+        return solve_triangular(factors, half)
+
+    def refined(goal: Array) -> tuple[Array, Array]:
+        found = repeat(3, lambda _, w: w + shifted_solve(goal - matrix @ w), 0 * goal)
+        return found, norm(goal - matrix @ found) <= _accuracy(side) * norm(side)
+
+    def in_range(vector: Array) -> Array:
+        """The shifted inverse, times the shift, keeps only what lies in the null space."""
+        return vector - repeat(3, lambda _, v: shift * shifted_solve(v), vector)
+
+    def least_squares(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        goal = repeat(2, lambda _, v: in_range(v), side)
+        found, solved = refined(goal)
+        return in_range(found), solved & (norm(matrix @ (side - goal)) <= _noise(side) * norm(side))
+
+    found, solved = refined(side)
+    return when(~solved, least_squares, (found, solved))
 
 
 def _iterate(matvec: Matvec, side: Array) -> tuple[Array, Array]:
@@ -65,5 +88,5 @@ def _iterate(matvec: Matvec, side: Array) -> tuple[Array, Array]:
 def _pseudoinverse(matvec: Matvec, side: Array) -> Array:
     values, basis = jnp.linalg.eigh(_matrix(matvec, side))
     scale = jnp.maximum(1, jnp.abs(values).max())
-    null = jnp.abs(values) <= 16 * side.size**0.5 * eps(side) * scale
+    null = jnp.abs(values) <= _noise(side) * scale
     return basis @ jnp.where(null, 0, (side @ basis) / jnp.where(null, 1, values))
