@@ -98,7 +98,8 @@ def main() -> None:
             halves = pool.starmap(_ipopt_seconds, [(count, slice(i, None, 2)) for i in (0, 1)])
         print_row("Ipopt, two processes", "-", max(halves), "-")
     usage = jax.jit(_usage)(instances)
-    print(f"\nLane-steps spent on unfinished instances: {usage.useful / usage.offered:.1%}")
+    print(f"\nLane-steps spent on unfinished instances: {usage.busy_ticks / usage.ticks:.1%}")
+    print(f"Gradients and Newton steps that a lane needed: {usage.useful_work / usage.work:.1%}")
 
 
 if __name__ == "__main__":

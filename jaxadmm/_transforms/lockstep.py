@@ -22,10 +22,12 @@ _NEWTON_DELAY = 4.0  # one lane's Newton steps hold up all lanes, so only stragg
 
 
 class Usage(NamedTuple):
-    """In steps: what the lanes did for unfinished instances, and what they had room for."""
+    """Totals over all lanes."""
 
-    useful: Array
-    offered: Array
+    ticks: Array
+    busy_ticks: Array  # those spent on an unfinished instance
+    work: Array  # gradients and Newton steps, had every lane done as many as the busiest
+    useful_work: Array  # those that an instance needed
 
 
 class _Pool(NamedTuple):
@@ -71,9 +73,10 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
         if instances.task.verbose:
             done = issued - jnp.sum(states.running, dtype=jnp.int32)
             progress.report_batch(done, jnp.sum(solutions.success), count)
-        work = work.astype(pool.usage.useful.dtype)
-        useful, offered = work.sum(), width * work.max(axis=0).sum()
-        usage = Usage(pool.usage.useful + useful, pool.usage.offered + offered)
+        work = work.astype(pool.usage.work.dtype)
+        busy = jnp.sum(work > 0, dtype=work.dtype)
+        counts = work.size, busy, width * work.max(axis=0).sum(), work.sum()
+        usage = Usage(*(total + new for total, new in zip(pool.usage, counts, strict=True)))
         return _Pool(indices, states, issued, solutions, usage)
 
     def one(index: Array) -> tuple[loop.State, Solution]:
@@ -88,7 +91,7 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
     none = jnp.zeros((), state.best.x.dtype)
     empty = _Pool(
         jnp.zeros(width, jnp.int32), zeros(width, state), jnp.int32(0), zeros(count, solution),
-        Usage(none, none),
+        Usage(none, none, none, none),
     )  # fmt: skip
     empty = control.vary(empty, control.varying_axes(instances.task))
     end = control.loop(lambda p: (p.issued < count) | p.states.running.any(), play, empty)
