@@ -15,7 +15,7 @@ class Recipe(NamedTuple):
     penalty: float = 2.0  # c_0 / L
     stepsize: float = 100.0  # lambda^0 * L
     eagerness: float = 0.06  # update q once |v| <= eagerness * c |A x - b|
-    window: float = 10.0  # double c if |A x - b| takes window * sqrt(c / L) steps to halve
+    window: float = 3.0  # double c if |A x - b| takes window * c / L steps to halve
     burst: int = 5  # steps between two tests
     longest: int = 200  # steps in a sweep
     relax: float = 0.9  # M shrinks by this factor after each sweep

@@ -67,7 +67,8 @@ def update(
 
     halved = changed & (violation <= memory.violation / 2)
     patience = memory.patience + glide.steps.astype(c.dtype)
-    overdue = patience**2 * memory.scale >= recipe.window**2 * c
+    # A larger c slows the steps, which must not in turn be the reason to raise it again.
+    overdue = patience * memory.scale >= recipe.window * c
     slow = changed & ~halved & (reading.stationary | overdue)
     # x drifts from the constraints if c is too small to bound the augmented Lagrangian below.
     size = norm(point.x)
