@@ -14,8 +14,7 @@ import numpy as np
 
 import jaxadmm
 from benchmarks.check import check
-from benchmarks.common import compiled, print_header, print_machine, print_row, timed
-from jaxadmm._solve import read_task
+from benchmarks.common import compiled, print_header, print_machine, print_row, task_of, timed
 from jaxadmm._transforms import lockstep
 from jaxadmm._transforms.instances import Instances
 from problems import Instance, Row, generate
@@ -40,11 +39,7 @@ def _on_cpus(devices: int, count: int) -> float:
 
 
 def _usage(instances: Instance) -> lockstep.Usage:
-    def task(i: Instance) -> Any:
-        options = jaxadmm.Auto(), i.tolerance(), 10**5, None, 0, False
-        return read_task(i.f, i.x0, i.h, i.A, i.b, None, None, i.args, *options)
-
-    tasks = jax.vmap(task)(instances)
+    tasks = jax.vmap(task_of)(instances)
     axes = tuple((0,) for _ in jax.tree.leaves(tasks))
     return lockstep.run(Instances.of(tasks, instances.b.shape[:1], axes))[1]
 

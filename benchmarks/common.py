@@ -9,6 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxadmm import Auto
+from jaxadmm._core.method import Task
+from jaxadmm._solve import read_task
+from problems import Instance
+
 
 def timed(function: Callable[..., Any], *args: Any, repeats: int = 1) -> tuple[Any, float]:
     """The result, and the least of `repeats` times."""
@@ -23,6 +28,12 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 1) -> tuple[A
 def compiled(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """The executable, and the time to trace and compile it."""
     return timed(lambda: jax.jit(function).lower(*args).compile())
+
+
+def task_of(i: Instance) -> Task:
+    """What `i.solve()` hands to the loop, for measuring its parts."""
+    options = Auto(), i.tolerance(), 10**5, None, 0, False
+    return read_task(i.f, i.x0, i.h, i.A, i.b, None, None, i.args, *options)
 
 
 def geomean(values: Iterable[float]) -> float:

@@ -46,9 +46,7 @@ def main() -> None:
     parser.add_argument("--dense", type=int, nargs="*", default=[500, 2000], metavar="N")
     options = parser.parse_args()
     print_machine()
-    print_header(
-        "variables", "status", "steps", "seconds", "ms a step", "largest violation", "peak GB"
-    )
+    print_header("variables", "status", "steps", "seconds", "ms a step", "violation", "peak GB")
     for size in options.sparse:
         _sparse(size)
     print_header(
@@ -56,7 +54,7 @@ def main() -> None:
     )
     for size in options.dense:
         row = Row("qpbc", 1.0, size, 1, size // 5)
-        pairs = zip(run_jaxadmm(row, 1), run_peer("ipopt", row, 1, 120), strict=True)
+        pairs = zip(run_jaxadmm(row, 1), run_peer("ipopt", row, 1, 300), strict=True)
         print_row(
             row, *(v for a, b in pairs for v in (a.seconds, b.seconds, b.seconds / a.seconds))
         )

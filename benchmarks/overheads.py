@@ -9,9 +9,11 @@ from typing import Any
 import jax
 
 import jaxadmm
-from benchmarks.common import compiled, print_header, print_machine, print_row, timed
+from benchmarks.common import compiled, print_header, print_machine, print_row, task_of, timed
 from benchmarks.race import instance_for
+from jaxadmm._auto import rules, steps
 from jaxadmm._auto.recipe import Recipe
+from jaxadmm._core import loop
 from problems import FAMILIES, Instance, rows
 
 _STEPS = 2000
@@ -34,6 +36,18 @@ def _solve(instance: Instance) -> jaxadmm.Solution:
     return instance.solve(method=_FirstOrder(), tol=instance.tolerance(1e-8))
 
 
+def _steps(instance: Instance) -> Any:
+    """`Auto`'s steps with their tests, on the first subproblem."""
+    task = task_of(instance)
+    problem, rows, recipe = task.problem, task.rows(), Recipe()
+    iterate = rules.measure(problem, recipe, loop.start(task, rows).iterate)
+
+    def burst(_: Any, glide: steps.Glide) -> steps.Glide:
+        return steps.burst(problem, rows, recipe, iterate, iterate.memory.goal, glide)
+
+    return jax.lax.fori_loop(0, _STEPS // recipe.burst, burst, iterate.memory.glide)
+
+
 def _kernels(instance: Instance) -> Any:
     def step(_: Any, x: jax.Array) -> jax.Array:
         force = ((instance.A @ x.ravel() - instance.b) @ instance.A).reshape(x.shape)
@@ -49,14 +63,17 @@ def _first_call(statement: str, **environment: str) -> float:
 
 def main() -> None:
     print_machine()
-    print_header("row", "whole solve, us a step", "bare kernels, us", "ratio")
+    print_header("row", "bare kernels, us", "a step", "ratio", "whole solve, a step", "ratio")
     for family in FAMILIES:
         row = rows(family)[len(rows(family)) // 4]
         instance = instance_for(row, 1)
         solution, seconds = timed(compiled(_solve, instance)[0], instance, repeats=10)
-        ours = seconds / int(solution.stats.gradient_evaluations)
-        bare = timed(compiled(_kernels, instance)[0], instance, repeats=10)[1] / _STEPS
-        print_row(f"{family}, {row}", 1e6 * ours, 1e6 * bare, ours / bare)
+        whole = 1e6 * seconds / int(solution.stats.gradient_evaluations)
+        bare, step = (
+            1e6 * timed(compiled(f, instance)[0], instance, repeats=10)[1] / _STEPS
+            for f in (_kernels, _steps)
+        )
+        print_row(f"{family}, {row}", bare, step, step / bare, whole, whole / bare)
 
     print_header("first call in a new process, QP-BC row 1", "seconds")
     bare_solve = "instance.solve(tol=tol).x.block_until_ready()"

@@ -47,7 +47,9 @@ def run_jaxadmm(row: Row, seed: int) -> list[Result]:
     instance, (solve, setup) = instance_for(row, seed), _compiled(row._replace(radius=1.0))
     results = []
     for tol in TOLERANCES:
-        solution, seconds = timed(solve, instance, tol, repeats=3)
+        solution, seconds = timed(solve, instance, tol)
+        if seconds < 1:  # short enough for noise to matter
+            seconds = min(seconds, timed(solve, instance, tol, repeats=2)[1])
         passed, objective = check(instance, solution.x, solution.multipliers, tol)
         results.append(
             Result(seconds, objective, setup) if passed and solution.success else Result()

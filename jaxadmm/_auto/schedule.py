@@ -13,6 +13,8 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import select
 from jaxadmm._util.numerics import largest
 
+_FIRST_STREAK = 5e11  # steps times variables cubed
+
 
 def _usual_wait(problem: Problem, recipe: Recipe) -> float:
     """A multiple of the first-order steps that cost as much as a short streak of Newton steps."""
@@ -56,8 +58,15 @@ def after_newton(
     memory, point = iterate.memory, reading.point
     old, streak = memory.schedule, memory.schedule.streak
     better = point.error <= 0.5 * old.error
-    more = ~streak.failed & (streak.steps < 200 + 2 * point.x.size) & (better | ~streak.solved)
-    wasted = _usual_wait(problem, recipe) * (1 + streak.steps.astype(old.wait.dtype) / 10)
+    size, usual = point.x.size, _usual_wait(problem, recipe)
+    taken = streak.steps.astype(old.wait.dtype)
+    # Finding the active set can take a step for each variable. On a large problem, a streak gets
+    # that many only once first-order steps have had as long.
+    allowed = jnp.minimum(
+        200 + 2 * size, _FIRST_STREAK / size**3 * jnp.maximum(1, old.wait / usual)
+    )
+    more = ~streak.failed & (taken < allowed) & (better | ~streak.solved)
+    wasted = usual * (1 + taken / 10)
     new = old._replace(
         due=more,
         wait=jnp.where(more, old.wait, 4 * old.wait + wasted),

@@ -67,10 +67,10 @@ def advance(
     def keep_going(current: Glide) -> Array:
         return ~current.done if stop is None else ~current.done & (current.steps < stop)
 
-    return loop(keep_going, lambda g: _burst(problem, rows, recipe, iterate, goal, g), glide)
+    return loop(keep_going, lambda g: burst(problem, rows, recipe, iterate, goal, g), glide)
 
 
-def _burst(
+def burst(
     problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, goal: Goal, glide: Glide
 ) -> Glide:
     M, center, pull = glide.curvature, iterate.x, 1 / iterate.stepsizes[0]
