@@ -35,7 +35,7 @@ notebooks: $(VENV)/.extra-dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.extra-bench
-	$(BIN)/python -m benchmarks.speed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
 
 install-check:
 	PYTHON=$(PYTHON) .ci/install-check

@@ -40,6 +40,7 @@ def project(family: str, radius: float, x: np.ndarray) -> np.ndarray:
     return np.sign(x) * np.maximum(values - np.maximum(shift, 0), 0)
 
 
+@np.errstate(all="ignore")  # a solver that diverged simply fails
 def check(instance: Instance, x: Any, multipliers: Any, tol: float) -> Verdict:
     """Whether a step of some length lands on a point that meets the paper's stopping rule."""
     A, b, x0 = (np.asarray(v) for v in (instance.A, instance.b, instance.x0))

@@ -88,8 +88,11 @@ def burst(
         source = w + momentum(i) * (w - w1)
         return problem.h.prox(source, length), x, x1, w, w1, source, multipliers
 
-    x, x1, w1, source, *_ = glide
-    start: tuple[Array, ...] = x, x1, x1, w1, w1, source, iterate.multipliers
+    # XLA's CPU runtime wakes another thread when about ten operations are ready at once, which
+    # costs more than a small step. So the slots that `step` only writes wait for `length`.
+    x, x1, w1, *_ = glide
+    unset, no_multipliers = (jnp.full_like(v, length) for v in (x, iterate.multipliers))
+    start: tuple[Array, ...] = x, x1, unset, w1, unset, unset, no_multipliers
     x, x1, x2, w1, w2, source, multipliers = repeat(recipe.burst, step, start)
 
     mapping = x1 + momentum(recipe.burst - 1) * (x1 - x2) - x  # the subproblem's residual over M
