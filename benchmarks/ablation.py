@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxadmm
-from benchmarks.common import compiled, geomean, print_header, print_machine, print_row, timed
+from benchmarks.common import geomean, print_header, print_machine, print_row
 from jaxadmm._auto.recipe import Recipe
 from problems import FAMILIES, generate, rows
 
@@ -34,23 +34,19 @@ def main() -> None:
     keys = jax.random.split(jax.random.key(1), parser.parse_args().instances)
     print_machine()
     chosen = [rows(family)[4] for family in FAMILIES]
-    print("At 1e-8: geometric-mean steps, time relative to Auto's, and instances solved.")
+    print("At 1e-8: geometric-mean gradients, mean Newton steps, and instances solved.")
     print_header("switched off", *(f"{row.family}, {row}" for row in chosen))
     batches = [jax.vmap(functools.partial(generate, row=row))(keys) for row in chosen]
     methods = {
         name: type("Variant", (jaxadmm.Auto,), {"_recipe": r})() for name, r in _VARIANTS.items()
     }
-    first: dict[int, float] = {}
     for name, method in methods.items():
         cells = []
-        for index, instances in enumerate(batches):
-            solve = compiled(functools.partial(_solve_all, method), instances)[0]
-            solutions, seconds = timed(solve, instances, repeats=2)
-            steps, ratio = (
-                geomean(solutions.stats.gradient_evaluations),
-                seconds / first.setdefault(index, seconds),
-            )
-            cells.append(f"{steps:,.0f}, {ratio:.1f}x, {np.sum(solutions.success)}/{len(keys)}")
+        for instances in batches:
+            solutions = jax.jit(functools.partial(_solve_all, method))(instances)
+            stats, solved = solutions.stats, np.sum(solutions.success)
+            steps, newton = geomean(stats.gradient_evaluations), np.mean(stats.newton_steps)
+            cells.append(f"{steps:,.0f}, {newton:.0f}, {solved}/{len(keys)}")
         print_row(name, *cells)
 
 

@@ -70,7 +70,8 @@ def _attempts(name: str, row: Row, seed: int, limit: float) -> Iterator[tuple[in
             yield index, Result(seconds, objective, outcome.setup_seconds)
             if passed:
                 break
-            if outcome.seconds > limit:
+            # Ipopt's clock includes the function evaluations that its time leaves out.
+            if outcome.seconds > 0.9 * limit:
                 return
 
 

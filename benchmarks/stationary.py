@@ -7,8 +7,17 @@ import numpy as np
 
 import jaxadmm
 from benchmarks.common import print_header, print_machine, print_row
-from benchmarks.public import read_set
+from benchmarks.public import QP, read_set
 from problems.experiments import METHODS
+
+
+def _bounded(qp: QP) -> QP:
+    """The paper needs a compact box. A positive row over x >= 0 implies one."""
+    upper = qp.upper
+    for row, high in zip(qp.C.toarray(), qp.high, strict=True):
+        if np.all(row > 0) and np.all(qp.lower >= 0):
+            upper = np.minimum(upper, high / row)
+    return qp._replace(upper=upper)
 
 
 def main() -> None:
@@ -20,7 +29,7 @@ def main() -> None:
     print_machine()
     print_header("problem", "n", "status", "sweeps", "certify agrees", "objective", "known optimum")
     for qp in (qp for name in options.sets for qp in read_set(options.data, name)):
-        f, arguments = qp.arguments(dense=True)
+        f, arguments = _bounded(qp).arguments(dense=True)
         # A symmetric start would sit on a saddle of these problems.
         x0 = np.random.default_rng(0).dirichlet(np.ones(len(qp.r)))
         method = METHODS[options.method](None)  # type: ignore[arg-type]
