@@ -75,7 +75,7 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
             progress.report_batch(done, jnp.sum(solutions.success), count)
         work = work.astype(pool.usage.work.dtype)
         busy = jnp.sum(work > 0, dtype=work.dtype)
-        counts = work.size, busy, width * work.max(axis=0).sum(), work.sum()
+        counts: Any = work.size, busy, width * work.max(axis=0).sum(), work.sum()
         usage = Usage(*(total + new for total, new in zip(pool.usage, counts, strict=True)))
         return _Pool(indices, states, issued, solutions, usage)
 
