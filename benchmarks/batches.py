@@ -29,7 +29,7 @@ def _instances(count: int) -> Instance:
 
 def _helper_seconds(count: int) -> float:
     run = functools.partial(jaxadmm.batch, Instance.solve, _instances(count), progress=False)
-    return timed(run, repeats=8)[1]
+    return timed(run, repeats=4)[1]
 
 
 def _on_cpus(devices: int, count: int) -> float:
@@ -66,18 +66,22 @@ def main() -> None:
     print_header("run", "solved", "seconds", "working memory, MB")
     instances = _instances(count)
 
-    def report(name: str, function: Any, instances: Instance, runs: int = 10) -> None:
-        """The mean of several runs, so that short and long ones meet the same noise."""
+    def report(name: str, function: Any, instances: Instance, repeats: int = 3) -> None:
         executable = compiled(function, instances)[0]
-        results, times = zip(*(timed(executable, instances) for _ in range(runs)), strict=True)
-        success, memory = results[0].success, executable.memory_analysis().temp_size_in_bytes / 1e6
-        print_row(name, f"{np.sum(success)} of {len(success)}", np.mean(times), memory)
+        solutions, seconds = timed(executable, instances, repeats=repeats)
+        memory = executable.memory_analysis().temp_size_in_bytes / 1e6
+        print_row(name, f"{np.sum(solutions.success)} of {len(solutions.success)}", seconds, memory)
 
     report("`lax.map`", functools.partial(jax.lax.map, Instance.solve), instances)
     report("`vmap`", jax.vmap(Instance.solve), instances)
-    report("`vmap`, ten times the batch", jax.vmap(Instance.solve), _instances(10 * count), 1)
-    other = jaxadmm.Auto(batching="lockstep" if jax.default_backend() == "cpu" else "sequential")
-    report(f"`vmap`, {other.batching}", jax.vmap(lambda i: i.solve(method=other)), instances, 1)
+    report("`vmap`, ten times the batch", jax.vmap(Instance.solve), _instances(10 * count), 2)
+    other = "lockstep" if jax.default_backend() == "cpu" else "sequential"
+    report(
+        f"`vmap`, {other}",
+        jax.vmap(lambda i: i.solve(method=jaxadmm.Auto(batching=other))),
+        instances,
+        1,
+    )
     if jax.default_backend() == "cpu":
         for devices in (1, 2):
             print_row(f"`batch`, CPU devices: {devices}", "-", _on_cpus(devices, count), "-")

@@ -28,7 +28,7 @@ def solve_symmetric(matvec: Matvec, side: Array, wanted: Array) -> Array:
         rescue = ~solved & wanted & jnp.isfinite(norm(side))
         found = jnp.where(solved, found, jnp.nan)
         if side.size <= MAX_FALLBACK:
-            found = when(rescue, lambda _: _pseudoinverse(matvec, side), found)
+            found = when(rescue, lambda failed: _pseudoinverse(matvec, side, failed), found)
         return jnp.where(norm(side) == 0, 0, unit * found)
 
     return lax.custom_linear_solve(matvec, side, solve, symmetric=True)
@@ -64,8 +64,9 @@ def _factorise(matvec: Matvec, side: Array) -> tuple[Array, Array]:
         """The shifted inverse, times the shift, keeps only what lies in the null space."""
         return vector - repeat(3, lambda _, v: shift * shifted_solve(v), vector)
 
-    def least_squares(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        goal = repeat(2, lambda _, v: in_range(v), side)
+    def least_squares(first: tuple[Array, Array]) -> tuple[Array, Array]:
+        # As in `_pseudoinverse`, the work must depend on the first attempt.
+        goal = repeat(2, lambda _, v: in_range(v), jnp.where(first[1], 0, side))
         found, solved = refined(goal)
         return in_range(found), solved & (norm(matrix @ (side - goal)) <= _noise(side) * norm(side))
 
@@ -85,8 +86,11 @@ def _iterate(matvec: Matvec, side: Array) -> tuple[Array, Array]:
     return found, result == lineax.RESULTS.successful
 
 
-def _pseudoinverse(matvec: Matvec, side: Array) -> Array:
-    values, basis = jnp.linalg.eigh(_matrix(matvec, side))
+def _pseudoinverse(matvec: Matvec, side: Array, failed: Array) -> Array:
+    # Reading `failed` keeps XLA from hoisting this out of `when`. It would then always run, and
+    # two batched factorisations at once can hang JAX 0.10 on two cores.
+    matrix = _matrix(lambda v: matvec(jnp.where(jnp.isnan(failed), v, 0)), side)
+    values, basis = jnp.linalg.eigh(matrix)
     scale = jnp.maximum(1, jnp.abs(values).max())
     null = jnp.abs(values) <= _noise(side) * scale
     return basis @ jnp.where(null, 0, (side @ basis) / jnp.where(null, 1, values))
