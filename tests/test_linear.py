@@ -23,3 +23,12 @@ def test_the_least_squares_solution_of_least_norm(size, nullity, smallest):
     expected = basis @ (side @ basis / values)
     error = np.linalg.norm(solve(basis * values @ basis.T, side) - expected)
     assert error <= 1e-6 * np.linalg.norm(expected)
+
+
+def test_a_batch_pays_for_the_rescue_only_when_it_is_needed():
+    def one(matrix, side):
+        return solve_symmetric(lambda v: matrix @ v, side, side[0] < 9)
+
+    text = jax.jit(jax.vmap(one)).lower(np.ones((4, 9, 9)), np.ones((4, 9))).compile().as_text()
+    assert "syevd" in text
+    assert "syevd" not in text[text.index("ENTRY") :]  # the part that always runs
