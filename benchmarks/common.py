@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxadmm import Auto
-from jaxadmm._core.method import Task
+from jaxadmm._core.interface import Task
 from jaxadmm._solve import read_task
 from problems import Instance
 

@@ -8,18 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxadmm._core.certificate import Candidate, judge
-from jaxadmm._core.scaling import curvature_scale, unscaled_rows
+from jaxadmm._core.certificate import Candidate, Point, compare, judge
+from jaxadmm._core.limits import measure_limits
+from jaxadmm._core.rows import unscaled_rows
+from jaxadmm._core.scaling import measure_alone
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
 from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.layout import join
 from jaxadmm._model.problem import Problem
 from jaxadmm._util import checks
-from jaxadmm._util.numerics import norm
+from jaxadmm._util.numerics import largest, norm
 from jaxadmm._util.pytree import Node
 
-# Times 1 / L. A long step reaches the bounds that an interior point nearly touches.
-_STEPS = (1.0, 1e-2, 1e-4, 1e-6)
+# Scaled. A long step reaches the bounds that an interior point nearly touches; zero is the origin.
+_STEPS = (1.0, 1e-2, 1e-4, 1e-6, 0.0)
+_NEGLIGIBLE = 1e-5  # times tol: an x this small counts as the origin, if that is an exact solution
 
 
 class Certificate(Node):
@@ -92,28 +95,45 @@ def _read_multipliers(name: str, values: Any, owner: str, count: int, dtype: Any
 def _certify(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
     problem, given, multipliers = jax.lax.stop_gradient((problem, join(leaves), join(duals)))
     with jax.default_matmul_precision("highest"):
+        problem = problem._replace(h=problem.h.merged())
         rows, x = unscaled_rows(problem.A, given.dtype), problem.h.project(given)
-        gradient = problem.gradient(x)
-        scale = curvature_scale(problem, x, gradient, norm(x))
+        site, scale, here = measure_alone(problem, rows, x, problem.clamp(multipliers))
         slack = problem.b - rows.user.apply(x)
-        idle = ~problem.is_equality() & (multipliers * rows.norms**2 < scale * slack)
-        multipliers = problem.clamp(jnp.where(idle, 0, multipliers))
-        force = gradient + rows.user.adjoint(multipliers)
+        mobility = rows.user.row_squares(scale.metric**-0.5)
+        idle = ~problem.is_equality() & (multipliers * mobility < slack)
+        multipliers = jnp.where(idle, 0, site.multipliers)
+        site, limits = site._replace(multipliers=multipliers), None
+        if not isinstance(tol, AbsoluteTolerance):
+            limits = measure_limits(problem, rows, tol, site, scale, here)
+        force = here.gradient + rows.user.adjoint(multipliers)
+        # A solution at the origin has no size to compare with, so there the user's units decide.
+        vanishing = (largest(jnp.abs(given)) <= _NEGLIGIBLE * tol) if limits else False
 
-        def refine(step: Array) -> Any:
-            source = x - step * force
+        def refine(length: Array) -> Point:
+            step = jnp.where(length > 0, length, 1) / scale.metric
+            source = jnp.where(length > 0, x - step * force, 0)
             y = problem.h.prox(source, step)
-            reading = judge(
-                problem, rows, tol, Candidate(y, (source - y) / step, multipliers, step)
+            candidate = Candidate(
+                x=y, subgradient=(source - y) / step, multipliers=multipliers, step=step
             )
-            point, moved = reading.point, scale * norm(y - given)
-            error = jnp.nan_to_num(jnp.maximum(point.error, moved / reading.limit), nan=jnp.inf)
-            return point._replace(stationarity=jnp.maximum(point.stationarity, moved), error=error)
+            reading = judge(problem, rows, tol, limits, scale.metric, candidate)
+            point, moved = reading.point, scale.metric * (y - given)
+            forces = jnp.abs(reading.gradient) + jnp.abs(candidate.subgradient)
+            excess = compare(tol, limits, moved, forces, 0 * slack).certified
+            exact = vanishing & (point.stationarity + point.feasibility == 0)
+            return point._replace(
+                stationarity=jnp.maximum(point.stationarity, norm(moved)),
+                error=jnp.where(exact, 0, jnp.maximum(point.error, excess)),
+            )
 
-        points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype) / scale)
+        points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype))
     best = jax.tree.map(lambda leaf: leaf[jnp.argmin(points.error)], points)
-    unflatten, success = problem.layout.unflatten, (best.error <= 1) & ~problem.h.invalid()
+    unflatten = problem.layout.unflatten
     return Certificate(
-        unflatten(best.x), best.objective, unflatten(best.residual), best.stationarity,
-        best.feasibility, success,
-    )  # fmt: skip
+        x=unflatten(best.x),
+        objective=best.objective,
+        residual=unflatten(best.residual),
+        stationarity=best.stationarity,
+        feasibility=best.feasibility,
+        success=(best.error <= 1) & ~problem.h.invalid(),
+    )

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxadmm._auto.method import Auto
-from jaxadmm._core import loop
-from jaxadmm._core.method import Method, Task
+from jaxadmm._core.interface import Method, Task
 from jaxadmm._core.solution import Resume, Solution
+from jaxadmm._core.state import structured
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
 from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.problem import Problem
@@ -96,8 +96,8 @@ def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
 @jax.jit
 def _transformable(task: Task) -> Solution:
     with jax.default_matmul_precision("highest"):
-        task = loop.simplified(task)
-        return loop.structured(task, derivative.run(task))
+        task = task.simplified()
+        return structured(task, derivative.run(task))
 
 
 def _read_max_iter(max_iter: Any) -> Any:

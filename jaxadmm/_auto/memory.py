@@ -1,42 +1,90 @@
-"""What `Auto` carries from sweep to sweep."""
+"""What `Auto` carries from sweep to sweep, and how it starts afresh from a point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._auto import newton, steps
-from jaxadmm._core.rules import Epochs
+from jaxadmm._auto import fista
+from jaxadmm._core.epochs import Epochs
+from jaxadmm._core.interface import Iterate
+from jaxadmm._core.rows import Rows
+from jaxadmm._core.scaling import Sample
+from jaxadmm._util.numerics import dot
+
+
+class Units(NamedTuple):
+    """The scale that the steps use. It lags the measured one, so that momentum is seldom lost."""
+
+    metric: Array  # of the variables
+    weights: Array  # one over each scaled row's squared length
+    size: Array  # of x, or of its distance from the rows, when these were adopted
+    lipschitz: Array  # M / (1 + c) at the last measurement
+
+    def length(self, x: Array) -> Array:
+        return jnp.sqrt(dot(self.metric * x, x))
+
+    def price(self, multipliers: Array) -> Array:
+        """The scaled norm of multipliers."""
+        return jnp.sqrt(dot(multipliers / self.weights, multipliers))
 
 
 class Center(NamedTuple):
-    """What the descent test needs to know about the prox centre."""
+    """What the descent test needs to know about z."""
 
     value: Array  # of f
     gradient: Array  # of f
-    offsets: Array  # A x - b, for the scaled rows
+    offsets: Array  # A z - b, for the scaled rows
 
 
-class Schedule(NamedTuple):
-    """When Newton steps run."""
+class Inner(NamedTuple):
+    """The sweep in progress."""
 
-    streak: newton.Streak
-    due: Array
-    active: Array  # the last sweep was a Newton sweep
-    wait: Array  # first-order steps to take before the next streak
-    waited: Array
-    error: Array  # what a Newton sweep has to beat
-    still: Array  # the entries that the last sweep left unchanged
+    momentum: fista.Momentum
+    steps: Array
+    blocked: Array  # it has met NaN or infinity
+    limit: Array  # rho, scaled: it ends once |v| is well below this
+    longest: Array  # or after this many steps
+    eager: Array  # whether the eager rules still apply
+
+
+class Lag(NamedTuple):
+    """How the violation is doing, for the penalty rule."""
+
+    violation: Array  # when it last halved, or c last rose
+    steps: Array  # since then
 
 
 class Memory(NamedTuple):
-    glide: steps.Glide
-    goal: steps.Goal
+    units: Units
+    side: Array  # b, for the scaled rows
     center: Center
-    row_limits: Array
-    scale: Array  # L; infinite until it is first measured
-    measure: Array  # whether to estimate L again before the next sweep
-    size: Array  # of the start
-    violation: Array  # when it last halved, or c last rose
-    patience: Array  # steps since
-    epochs: Epochs
-    schedule: Schedule | None
+    inner: Inner
+    lag: Lag
+    epochs: Epochs  # for the paper's multiplier test
+    schedule: Any  # a `newton_schedule.Schedule`, or None if the problem is too large
+    incumbent: Any  # an `inspection.Incumbent`
+
+
+def subproblem(iterate: Iterate) -> fista.Subproblem:
+    memory = iterate.memory
+    return fista.Subproblem(
+        center=iterate.x,
+        multipliers=iterate.multipliers,
+        penalties=iterate.penalty * memory.units.weights,
+        side=memory.side,
+        metric=memory.units.metric,
+        pull=1 / iterate.stepsizes[0],
+    )
+
+
+def restart(rows: Rows, iterate: Iterate, at: Sample, lipschitz: Array) -> Iterate:
+    """The iterate at rest at a point."""
+    memory = iterate.memory
+    offsets = rows.scaled.apply(at.x) - memory.side
+    memory = memory._replace(
+        center=Center(value=at.value, gradient=at.gradient, offsets=offsets),
+        inner=memory.inner._replace(momentum=fista.at_rest(at.x, lipschitz)),
+        lag=memory.lag._replace(violation=jnp.full_like(lipschitz, jnp.inf)),
+    )
+    return iterate._replace(x=at.x, memory=memory)

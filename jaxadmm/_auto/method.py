@@ -1,21 +1,33 @@
-"""`Auto`: each sweep is either accelerated prox-gradient steps on all of x, or Newton steps."""
+"""`Auto`: the stages of the default method, behind the loop's interface."""
 
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._auto import newton, rules, schedule, steps
-from jaxadmm._auto.memory import Center, Memory
+from jaxadmm._auto import fista, inspection, newton_schedule, newton_system, refinement, rules
+from jaxadmm._auto.memory import Center, Inner, Lag, Memory, Units
 from jaxadmm._auto.recipe import Recipe
-from jaxadmm._core.certificate import Candidate, Reading
-from jaxadmm._core.method import Iterate, Method, Pace, Sweep, Update
-from jaxadmm._core.rules import first_epoch
-from jaxadmm._core.scaling import POWER_STEPS, Rows, normalised_rows
-from jaxadmm._core.solution import Resume, Stats
+from jaxadmm._auto.rescaling import rescale
+from jaxadmm._auto.sweep import sweep
+from jaxadmm._core.certificate import Reading
+from jaxadmm._core.epochs import first_epoch
+from jaxadmm._core.interface import (
+    Inspection,
+    Iterate,
+    Method,
+    Pace,
+    Refinement,
+    Situation,
+    Sweep,
+    Update,
+)
+from jaxadmm._core.rows import Rows, normalised_rows
+from jaxadmm._core.scaling import Sample, Scale
+from jaxadmm._core.solution import Resume
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.control import select, when
-from jaxadmm._util.numerics import norm, positive_or_one
+
+_MOST_INHERITED = 64.0  # penalty from a warm start; a failed run leaves it enormous
 
 
 class Auto(Method):
@@ -28,7 +40,7 @@ class Auto(Method):
         lanes: The instances in flight under `"lockstep"`. `None` chooses from the batch's size.
     """
 
-    _scales_rows: ClassVar[bool] = True
+    _scaled: ClassVar[bool] = True
     _patience: ClassVar[int | None] = 5000
     _recipe: ClassVar[Recipe] = Recipe()
 
@@ -36,72 +48,71 @@ class Auto(Method):
         return normalised_rows(problem.A, dtype, problem.equalities * self._recipe.orthonormal)
 
     def _start(self, problem: Problem, rows: Rows, x: Array, warm: Resume | None) -> Iterate:
-        side, zero, yes = rows.scale(problem.b), jnp.zeros((), x.dtype), jnp.bool_(True)
-        offsets = rows.scaled.apply(x) - side
-        size = positive_or_one(jnp.maximum(norm(x), norm(problem.clamp(offsets))))
-        multipliers, penalty, longest, plan = jnp.zeros_like(side), zero, self._recipe.longest, None
+        """The first measurement fills in the scale, and all that depends on it."""
+        recipe, side, zero = self._recipe, rows.scale(problem.b), jnp.zeros((), x.dtype)
+        multipliers, penalty = jnp.zeros_like(side), zero + recipe.penalty
         if warm is not None:
             multipliers = rows.from_user(warm.multipliers)
-            penalty = jnp.where(warm.scaled & (warm.penalty > 0), warm.penalty, 0)
-            longest = self._recipe.burst  # one burst finds the subgradient for Newton steps
-        if self._recipe.newton and newton.fits(problem):
-            plan = schedule.first(problem, self._recipe, x, multipliers, warm is not None)
+            inherited = jnp.minimum(warm.penalty, _MOST_INHERITED)
+            penalty = jnp.where(warm.scaled & (warm.penalty > 0), inherited, penalty)
+        schedule = None
+        if self._refines(problem):
+            schedule = newton_schedule.first(problem, recipe, x, warm is not None)
         memory = Memory(
-            glide=steps.at_rest(x, zero + 1),
-            goal=steps.Goal(side, zero, yes, 10 * size, jnp.int32(longest)),
-            center=Center(zero, x, offsets),
-            row_limits=jnp.zeros_like(side),
-            scale=zero + jnp.inf,
-            measure=yes,
-            size=size,
-            violation=zero + jnp.inf,
-            patience=zero,
+            units=Units(
+                metric=jnp.ones_like(x), weights=jnp.ones_like(side), size=zero, lipschitz=zero
+            ),
+            side=side,
+            center=Center(value=zero, gradient=x, offsets=side),
+            inner=Inner(
+                momentum=fista.at_rest(x, zero + 1),
+                steps=jnp.int32(0),
+                blocked=jnp.bool_(False),
+                limit=zero,
+                # After a warm start, one burst finds the subgradient for Newton steps.
+                longest=jnp.int32(recipe.longest if warm is None else recipe.burst),
+                eager=jnp.bool_(True),
+            ),
+            lag=Lag(violation=zero + jnp.inf, steps=zero),
             epochs=first_epoch(x),
-            schedule=plan,
+            schedule=schedule,
+            incumbent=inspection.first(x, multipliers),
         )
-        # The first sweep measures L, which sets the penalty and the stepsize.
-        return Iterate(x, multipliers, penalty, jnp.ones(1, x.dtype), memory)
-
-    def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, pace: Pace) -> Sweep:
-        memory, plan = iterate.memory, iterate.memory.schedule
-        if plan is None:
-            return self._glide(problem, rows, iterate, pace, jnp.bool_(False))
-        active = schedule.newton_now(plan, pace)
-        limits = memory.goal.limit, memory.row_limits
-        streak = when(active, lambda s: newton.advance(problem, rows, s, *limits), plan.streak)
-        memory = memory._replace(schedule=plan._replace(streak=streak, active=active))
-        sweep = self._glide(problem, rows, iterate._replace(memory=memory), pace, skip=active)
-        return sweep._replace(
-            candidate=select(active, streak.candidate, sweep.candidate),
-            newton_steps=streak.steps - plan.streak.steps,
+        stepsizes = jnp.full(1, recipe.stepsize, x.dtype)
+        return Iterate(
+            x=x, multipliers=multipliers, penalty=penalty, stepsizes=stepsizes, memory=memory
         )
 
-    def _glide(
-        self, problem: Problem, rows: Rows, iterate: Iterate, pace: Pace, skip: Array
-    ) -> Sweep:
-        measuring = iterate.memory.measure & ~skip
-        iterate = when(measuring, lambda i: rules.measure(problem, self._recipe, i), iterate)
-        memory = iterate.memory
-        before = memory.glide._replace(done=skip)
-        glide = steps.advance(problem, rows, self._recipe, iterate, memory.goal, before, pace.steps)
-        multipliers = steps.estimate(problem, rows, iterate, memory.goal.side, glide.x)
-        subgradient = (glide.source - glide.x) / glide.step
-        candidate = Candidate(glide.x, subgradient, rows.to_user(multipliers), glide.step)
-        spent = glide.steps - before.steps + measuring.astype(jnp.int32) * (POWER_STEPS + 1)
-        iterate = iterate._replace(memory=memory._replace(glide=glide))
-        return Sweep(iterate, candidate, glide.done, spent, jnp.int32(0))
+    def _rescale(
+        self, problem: Problem, rows: Rows, iterate: Iterate, scale: Scale, *samples: Sample
+    ) -> tuple[Iterate, Array]:
+        return rescale(problem, rows, self._recipe, iterate, scale, *samples)
+
+    def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, budget: Array | None) -> Sweep:
+        return sweep(problem, rows, self._recipe, iterate, budget)
 
     def _update(
-        self, problem: Problem, rows: Rows, sweep: Sweep, reading: Reading, stats: Stats
+        self, problem: Problem, rows: Rows, iterate: Iterate, reading: Reading, count: Array
     ) -> Update:
-        iterate, recipe = sweep.iterate, self._recipe
-        offsets = rows.scaled.apply(reading.point.x) - iterate.memory.goal.side
-        center = Center(reading.value, reading.gradient, offsets)
-        update = rules.update(problem, recipe, iterate, reading, center, stats.iterations + 1)
-        if iterate.memory.schedule is None:
+        update = rules.update(problem, rows, self._recipe, iterate, reading, count)
+        if not self._refines(problem):
             return update
-        return select(
-            iterate.memory.schedule.active,
-            schedule.after_newton(problem, rows, recipe, iterate, reading, center),
-            schedule.after_steps(recipe, sweep, reading, update),
+        following = update.iterate
+        schedule = newton_schedule.after_sweep(self._recipe, iterate, following)
+        return update._replace(
+            iterate=following._replace(memory=following.memory._replace(schedule=schedule))
         )
+
+    def _refines(self, problem: Problem) -> bool:
+        return self._recipe.newton and newton_system.fits(problem)
+
+    def _refinement_due(self, iterate: Iterate, pace: Pace) -> Array:
+        return newton_schedule.due(iterate.memory.schedule, pace)
+
+    def _refine(self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation) -> Refinement:
+        return refinement.refine(problem, rows, refinement.Settings(self._recipe), iterate, now)
+
+    def _inspect(
+        self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation
+    ) -> Inspection:
+        return inspection.inspect(problem, rows, self._recipe, iterate, now)

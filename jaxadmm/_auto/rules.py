@@ -1,154 +1,175 @@
 """`Auto`'s stepsize, multiplier and penalty rules: eager at first, then the paper's."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._auto import steps
-from jaxadmm._auto.memory import Center
+from jaxadmm._auto import fista
+from jaxadmm._auto.memory import Center, Inner, Lag, subproblem
 from jaxadmm._auto.recipe import Recipe
+from jaxadmm._auto.rescaling import DRIFT, relative_lipschitz
 from jaxadmm._core.certificate import Reading
-from jaxadmm._core.method import Iterate, Update
-from jaxadmm._core.rules import ALPHA, BOUND, multiplier_test
-from jaxadmm._core.scaling import curvature_scale
+from jaxadmm._core.epochs import ALPHA, BOUND, Epochs, multiplier_test
+from jaxadmm._core.interface import Iterate, Update
+from jaxadmm._core.rows import Rows
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import select
-from jaxadmm._util.numerics import change, dot, eps, huge, norm
+from jaxadmm._util.numerics import change, dots, eps, huge, norm
 
-_MOST_INHERITED = 64  # c / L from a warm start; a failed run leaves c enormous
+_ROUNDING_ERRORS = 16  # by which a sweep may seem to ascend
+_RUNAWAY = 100.0  # x may be running away if it is this many times its first size, or has doubled,
+_OFF_THE_ROWS = 0.1  # and is, if this share of it is violation
 
 
-def measure(problem: Problem, recipe: Recipe, iterate: Iterate) -> Iterate:
-    """Estimate the curvature L, and start afresh from it if it is far below the last estimate."""
-    x, memory = iterate.x, iterate.memory
-    value, gradient = jax.value_and_grad(problem.smooth)(x)
-    size = jnp.maximum(norm(x), norm(problem.clamp(memory.center.offsets)))
-    scale = curvature_scale(problem, x, gradient, size) if recipe.measured else jnp.ones_like(size)
-    center = memory.center._replace(value=value, gradient=gradient)
-    memory = memory._replace(center=center, measure=jnp.bool_(False))
-    first = jnp.isinf(memory.scale)
-    inherited = jnp.minimum(iterate.penalty / scale, _MOST_INHERITED)
-    ratio = jnp.where(first, inherited, iterate.penalty / memory.scale)
-    penalty = jnp.maximum(recipe.penalty, ratio) * scale
-    curvature = scale * (1 + 1 / recipe.stepsize) + penalty * min(problem.b.size, 1)
-    # Multipliers learnt where f was far steeper would take long to unlearn.
-    comparable = first | (scale > 1e-3 * memory.scale)
-    fresh = Iterate(
-        x,
-        iterate.multipliers * jnp.where(comparable, 1, scale / memory.scale),
-        penalty,
-        jnp.reshape(recipe.stepsize / scale, 1),
-        memory._replace(glide=steps.at_rest(x, curvature), scale=scale),
-    )
-    return select(scale < 0.1 * memory.scale, fresh, iterate._replace(memory=memory))
+class Outcome(NamedTuple):
+    """What a sweep from z to x achieved. Lengths are scaled."""
+
+    center: Center  # f and the rows at x
+    multipliers: Array  # q + c (A x - b)
+    violation: Array  # |A x - b|
+    former_violation: Array  # |A z - b|
+    size: Array  # |x|
+    former_size: Array  # |z|
+    descent: Array  # the fall of the augmented Lagrangian
+    accepted: Array
 
 
 def update(
-    problem: Problem,
-    recipe: Recipe,
-    iterate: Iterate,
-    reading: Reading,
-    center: Center,
-    count: Array,
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, reading: Reading, count: Array
 ) -> Update:
-    """What follows first-order sweep number `count`, which ended at `center`."""
-    z, q, c, stepsizes, memory = iterate
-    glide, old, eager, point = memory.glide, memory.center, memory.goal.eager, reading.point
-    before, after = (problem.clamp(q + c * offsets) for offsets in (old.offsets, center.offsets))
+    """What follows sweep number `count`."""
+    memory, outcome = iterate.memory, descent_test(problem, rows, iterate, reading)
+    stepsize = stepsize_rule(recipe, iterate, outcome)
+    changed, epochs = multiplier_rule(recipe, iterate, reading, outcome)
+    penalty, lag = penalty_rule(recipe, iterate, reading, outcome, changed)
+    lipschitz = lipschitz_rule(recipe, iterate, outcome, penalty, stepsize)
 
-    accepted, descent = _descends(problem, iterate, reading, center, before, after)
-    easy = eager & (glide.steps <= recipe.easy) & (stepsizes[0] * memory.scale < 1 / eps(z))
-    stepsize = stepsizes[0] * jnp.where(accepted, jnp.where(easy, 2, 1), 0.5).astype(z.dtype)
-
-    violation = norm(after - q) / c
-    keen = reading.stationary | (point.stationarity <= recipe.eagerness * c * violation)
-    tested, epochs = multiplier_test(memory.epochs, reading, descent, ALPHA, BOUND * reading.limit)
-    changed = accepted & jnp.where(eager, keen, tested)
-
-    halved = changed & (violation <= memory.violation / 2)
-    patience = memory.patience + glide.steps.astype(c.dtype)
-    # A larger c slows the steps, which must not in turn be the reason to raise it again.
-    overdue = patience * memory.scale >= recipe.window * c
-    slow = changed & ~halved & (reading.stationary | overdue)
-    # x drifts from the constraints if c is too small to bound the augmented Lagrangian below.
-    size = norm(point.x)
-    drifting = (size > 2 * norm(z)) | (size > 1e2 * memory.size)
-    drifting &= violation > jnp.maximum(
-        0.1 * size * (memory.size / size) ** 0.25, norm(before - q) / c
+    accepted, old = outcome.accepted, memory.inner
+    z = jnp.where(accepted, reading.point.x, iterate.x)
+    same = accepted & ~changed & (penalty == iterate.penalty)
+    inner = Inner(
+        momentum=fista.recentre(old.momentum, subproblem(iterate), z, 1 / stepsize, lipschitz, same),
+        steps=jnp.int32(0),
+        blocked=jnp.bool_(False),
+        limit=jnp.where(accepted, _scaled_limit(reading), old.limit),
+        longest=jnp.int32(recipe.longest),
+        eager=count < recipe.eager_sweeps,
     )
-    raised = accepted & ~reading.feasible & jnp.where(eager, slow | drifting, reading.stationary)
-    raised &= c < jnp.minimum(memory.scale / eps(c), huge(c))
-    # Rounding in c (A x - b) can hide v; with the constraints met, c may then fall.
-    lowered = eager & reading.feasible & reading.rounded & (c > recipe.penalty * memory.scale)
-    penalty = c * jnp.where(raised, 2, jnp.where(lowered, 0.5, 1)).astype(c.dtype)
-
-    stiffer = jnp.maximum(penalty - c, 0) * jnp.minimum(1, glide.curvature / c)
-    curvature = jnp.where(accepted, recipe.relax * glide.curvature + stiffer, 2 * glide.curvature)
-    curvature = jnp.clip(curvature, 1 / stepsize, huge(c))
-    z_next = jnp.where(accepted, point.x, z)
-    eager = count < recipe.eager_sweeps
-    memory = memory._replace(
-        glide=_recentre(iterate, z_next, stepsize, curvature, accepted & ~changed & (penalty == c)),
-        goal=memory.goal._replace(
-            limit=jnp.where(accepted, reading.limit, memory.goal.limit),
-            eager=eager,
-            reach=10 * jnp.maximum(norm(z_next), memory.size),
-            longest=jnp.int32(recipe.longest),
-        ),
-        center=select(accepted, center, old),
-        row_limits=jnp.where(accepted, reading.row_limits, memory.row_limits),
-        measure=eager & ((count & (count - 1)) == 0) & (count >= 4),
-        violation=jnp.where(halved | raised, violation, memory.violation),
-        patience=jnp.where(halved | raised, 0, patience),
-        epochs=select(eager | ~accepted, memory.epochs, epochs),
+    center = select(accepted, outcome.center, memory.center)
+    following = Iterate(
+        x=z,
+        multipliers=jnp.where(changed, outcome.multipliers, iterate.multipliers),
+        penalty=penalty,
+        stepsizes=stepsize.reshape(1),
+        memory=memory._replace(center=center, inner=inner, lag=lag, epochs=epochs),
     )
-    following = Iterate(z_next, jnp.where(changed, after, q), penalty, stepsize.reshape(1), memory)
-    broken = ~jnp.isfinite(old.value + norm(old.gradient))
     return Update(
-        following, changed, glide.blocked | ~reading.finite, broken, stepsize * huge(c) < 1
+        iterate=following,
+        multipliers_changed=changed,
+        met_nonfinite=old.blocked | ~reading.finite,
+        broken=~jnp.isfinite(memory.center.value + norm(0 * memory.center.gradient)),
+        exhausted=stepsize * huge(stepsize) < 1,
+        misfit=old.eager & (relative_lipschitz(following) > DRIFT * memory.units.lipschitz),
     )
 
 
-def _descends(
-    problem: Problem,
-    iterate: Iterate,
-    reading: Reading,
-    center: Center,
-    before: Array,
-    after: Array,
-) -> tuple[Array, Array]:
-    """Whether to accept the sweep, and by how much the augmented Lagrangian fell.
+def _scaled_limit(reading: Reading) -> Array:
+    error = reading.errors.stationarity
+    return jnp.where(error > 0, reading.slope / error, 0)
 
-    Any fall will do while the rules are eager; afterwards both of A-BIPP's tests apply.
-    """
-    z, _, c, (stepsize,), memory = iterate
-    old, eager, x, ulp = memory.center, memory.goal.eager, reading.point.x, eps(z)
+
+def descent_test(problem: Problem, rows: Rows, iterate: Iterate, reading: Reading) -> Outcome:
+    """Any fall will do while the rules are eager; afterwards both of A-BIPP's tests apply."""
+    z, q, c, (stepsize,), memory = iterate
+    x, old, metric, eager = reading.point.x, memory.center, memory.units.metric, memory.inner.eager
+    offsets, penalties = rows.scaled.apply(x) - memory.side, c * memory.units.weights
+    before, after = (problem.clamp(q + penalties * v) for v in (old.offsets, offsets))
+    bent = jnp.where(problem.is_equality(), penalties * (offsets - old.offsets), 0)
+    shift = jnp.where(problem.is_equality(), bent, after - before)
+    pairs = (shift, before + after), (bent, bent), (after - q,) * 2, (before - q,) * 2, (after,) * 2
+    rows_rise, bend, push, former_push, price = dots(*((a / penalties, b) for a, b in pairs))
+
     move = x - z
+    moving = jnp.where(move == 0, 0, jnp.abs(x))
+    residual = reading.point.residual + metric * move / stepsize
+    moved, left, size, former_size, work = dots(
+        (metric * move, move), (residual / metric, residual), (metric * x, x), (metric * z, z),
+        (jnp.abs(reading.gradient), moving),
+    )  # fmt: skip
     terms = problem.h.value(z), problem.h.value(x)
-    rise = change((old.value, center.value), (old.gradient, center.gradient), z, move)
-    shift = jnp.where(problem.is_equality(), c * (center.offsets - old.offsets), after - before)
-    descent = terms[0] - terms[1] - rise - dot(shift, before + after) / (2 * c)
-    bent = jnp.where(problem.is_equality(), shift, 0)
-    needed = jnp.where(eager, 0, dot(move, move) / (8 * stepsize) + dot(bent, bent) / (4 * c))
-    forces = norm(center.gradient) + norm(after) + ulp * memory.glide.curvature * norm(x)
-    slack = 16 * ulp * (forces * norm(x) + jnp.abs(terms[0]))
-    residual = reading.point.residual + move / stepsize
-    accurate = 8 * dot(residual, residual) * stepsize**2 <= dot(move, move)
-    accurate |= eager | reading.stationary
-    return reading.finite & accurate & (descent >= needed - slack), descent
-
-
-def _recentre(
-    iterate: Iterate, z: Array, stepsize: Array, curvature: Array, keep: Array
-) -> steps.Glide:
-    """The next sweep's start. Momentum survives a move of the centre, whose effect is known."""
-    glide = iterate.memory.glide
-    gradient = (glide.x_before - glide.forward) * glide.curvature
-    gradient -= (glide.x_before - iterate.x) / iterate.stepsizes[0]
-    gradient += (glide.x_before - z) / stepsize
-    return steps.at_rest(z, curvature)._replace(
-        x_before=jnp.where(keep, glide.x_before, z),
-        forward=jnp.where(keep, glide.x_before - gradient / curvature, z),
-        age=jnp.where(keep, glide.age, 0),
-        ceiling=glide.ceiling,
+    rise = change((old.value, reading.value), (old.gradient, reading.gradient), z, move)
+    descent = terms[0] - terms[1] - rise - rows_rise / 2
+    needed = jnp.where(eager, 0, moved / (8 * stepsize) + bend / 4)
+    work += jnp.sqrt(c * price * size) + eps(x) * memory.inner.momentum.lipschitz * size
+    slack = _ROUNDING_ERRORS * eps(x) * (work + jnp.abs(terms[0]))
+    accurate = eager | reading.stationary | (8 * left * stepsize**2 <= moved)
+    return Outcome(
+        center=Center(value=reading.value, gradient=reading.gradient, offsets=offsets),
+        multipliers=after,
+        violation=jnp.sqrt(push / c),
+        former_violation=jnp.sqrt(former_push / c),
+        size=jnp.sqrt(size),
+        former_size=jnp.sqrt(former_size),
+        descent=descent,
+        accepted=reading.finite & accurate & (descent >= needed - slack),
     )
+
+
+def stepsize_rule(recipe: Recipe, iterate: Iterate, outcome: Outcome) -> Array:
+    """Halve lambda after a rejected sweep, as the paper does, and double it after an easy one."""
+    inner, stepsize = iterate.memory.inner, iterate.stepsizes[0]
+    easy = inner.eager & (inner.steps <= recipe.easy) & (stepsize < 1 / eps(stepsize))
+    return jnp.where(outcome.accepted, jnp.where(easy, 2 * stepsize, stepsize), stepsize / 2)
+
+
+def multiplier_rule(
+    recipe: Recipe, iterate: Iterate, reading: Reading, outcome: Outcome
+) -> tuple[Array, Epochs]:
+    """Whether to update q: once |v| is small beside the violation, or by the paper's test."""
+    memory, limit = iterate.memory, _scaled_limit(reading)
+    keen = reading.slope <= recipe.eagerness * iterate.penalty * outcome.violation
+    within = reading.errors.stationarity <= BOUND
+    tested, epochs = multiplier_test(
+        memory.epochs, reading.stationary, within, limit, outcome.descent, ALPHA
+    )
+    eager = memory.inner.eager
+    changed = outcome.accepted & jnp.where(eager, reading.stationary | keen, tested)
+    return changed, select(eager | ~outcome.accepted, memory.epochs, epochs)
+
+
+def penalty_rule(
+    recipe: Recipe, iterate: Iterate, reading: Reading, outcome: Outcome, changed: Array
+) -> tuple[Array, Lag]:
+    """Double c if the violation is slow to halve or, by the paper's rule, once v is small."""
+    c, memory = iterate.penalty, iterate.memory
+    halved = changed & (outcome.violation <= memory.lag.violation / 2)
+    steps = memory.lag.steps + memory.inner.steps.astype(c.dtype)
+    # A larger c slows the steps, which must not in turn be the reason to raise it again.
+    slow = changed & ~halved & (reading.stationary | (steps >= recipe.window * c))
+    eagerly = slow | drifting(memory.units.size, outcome)
+    raised = jnp.where(memory.inner.eager, eagerly, reading.stationary)
+    raised &= outcome.accepted & ~reading.feasible & (c < 1 / eps(c))
+    # Rounding in c (A x - b) can hide v; with the constraints met, c may then fall.
+    lowered = memory.inner.eager & reading.feasible & reading.rounded & (c > recipe.penalty)
+    lag = select(halved | raised, Lag(outcome.violation, 0 * steps), memory.lag._replace(steps=steps))
+    return jnp.where(raised, 2 * c, jnp.where(lowered, c / 2, c)), lag
+
+
+def drifting(first_size: Array, outcome: Outcome) -> Array:
+    """Whether x is leaving the rows, as it does if c is too small to bound the subproblem below."""
+    size = outcome.size
+    growing = (size > 2 * outcome.former_size) | (size > _RUNAWAY * first_size)
+    # The share shrinks as x grows, since an unbounded problem must end nearly feasible.
+    allowed = _OFF_THE_ROWS * size * (first_size / size) ** 0.25
+    return growing & (outcome.violation > jnp.maximum(allowed, outcome.former_violation))
+
+
+def lipschitz_rule(
+    recipe: Recipe, iterate: Iterate, outcome: Outcome, penalty: Array, stepsize: Array
+) -> Array:
+    """Try a slightly smaller M, but allow for a larger penalty. Double it after a rejection."""
+    M, c = iterate.memory.inner.momentum.lipschitz, iterate.penalty
+    stiffer = jnp.maximum(penalty - c, 0) * jnp.minimum(1, M / c)
+    M = jnp.where(outcome.accepted, recipe.relax * M + stiffer, 2 * M)
+    return jnp.clip(M, 1 / stepsize, huge(M))

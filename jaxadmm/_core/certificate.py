@@ -2,17 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core.scaling import Rows
+from jaxadmm._core.limits import Allowance, Limits
+from jaxadmm._core.rows import Rows
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.numerics import eps, largest, norm, norms, positive_or_one, probe
+from jaxadmm._util.numerics import eps, largest, norm, norms
 
-_SMALL_X = 1e-3  # a smaller x is measured as if it had this size, since x = 0 has no scale
-_CURVATURE_SHARE = 1e-2
+_ROUNDING_ERRORS = 4  # a residual within this many estimates of its rounding may be only that
 
 
 class Candidate(NamedTuple):
@@ -31,19 +30,31 @@ class Point(NamedTuple):
     objective: Array
     stationarity: Array
     feasibility: Array
-    error: Array  # the larger residual over its limit; at most one is success
+    error: Array  # the largest residual over its limit; at most one is success
+
+
+class Errors(NamedTuple):
+    """Residuals over their limits."""
+
+    certified: Array  # the larger of the two kinds, over what a success needs
+    stationarity: Array  # over the limits that the solver aims at
+    feasibility: Array  # likewise
+
+    @property
+    def aimed(self) -> Array:
+        return jnp.maximum(self.stationarity, self.feasibility)
 
 
 class Reading(NamedTuple):
     """A judged point, and what the update rules want to know about it."""
 
     point: Point
+    errors: Errors
     value: Array  # of f
     gradient: Array  # of f
     offsets: Array  # A x - b
-    limit: Array  # on stationarity
-    row_limits: Array  # on each row's violation
-    feasible: Array
+    limit: Array  # rho: the norm that the residual would have if it just passed
+    slope: Array  # the residual's norm in the scaled variables, less its rounding
     rounded: Array  # stationarity is as small as rounding lets it be
 
     @property
@@ -53,7 +64,11 @@ class Reading(NamedTuple):
 
     @property
     def stationary(self) -> Array:
-        return (self.point.stationarity <= self.limit) | self.rounded
+        return (self.errors.stationarity <= 1) | self.rounded
+
+    @property
+    def feasible(self) -> Array:
+        return self.errors.feasibility <= 1
 
 
 def violations(problem: Problem, offsets: Array, multipliers: Array) -> Array:
@@ -61,50 +76,75 @@ def violations(problem: Problem, offsets: Array, multipliers: Array) -> Array:
     return jnp.where(multipliers > 0, offsets, problem.clamp(offsets))
 
 
-def judge(problem: Problem, rows: Rows, tol: Any, candidate: Candidate) -> Reading:
-    x, subgradient, multipliers, step = candidate
-    value, gradient = jax.value_and_grad(problem.smooth)(x)
-    penalty = problem.h.value(x)
-    offsets = rows.user.apply(x) - problem.b
-    violation = violations(problem, offsets, multipliers)
-    residual = gradient + subgradient + rows.user.adjoint(multipliers)
-    vectors = residual, gradient, subgradient, x, x / step, problem.h.inexact(x) / step
-    stationarity, slope, pull, size, grain, blur = norms(*vectors)
-    feasibility = norm(violation)
-    # Rounding counts against the point, so a lucky zero cannot meet an unreachable tolerance.
-    noise = eps(x) / 2 * (slope + pull + blur)
+def compare(tol: Any, limits: Any, residual: Array, forces: Array, violation: Array) -> Errors:
+    """`forces` are the magnitudes of the gradient and the subgradient, added."""
     if isinstance(tol, AbsoluteTolerance):
-        limit = tol.stationarity
-        row_limits = jnp.full_like(offsets, tol.feasibility / max(offsets.size, 1) ** 0.5)
-        row_noise = eps(x) / 2 * norm(jnp.where(violation != 0, problem.b, 0))
-        row_error = _ratio(feasibility + row_noise, tol.feasibility)
-    else:
-        stretch = jnp.maximum(1, _SMALL_X / positive_or_one(size))
-        bend = stretch * norm(problem.curvature(x, probe(x) * x))
-        share = jnp.maximum(_CURVATURE_SHARE * tol, jnp.minimum(tol, 100 * eps(x)))
-        limit = jnp.maximum(tol * (slope + jnp.abs(penalty) / positive_or_one(size)), share * bend)
-        # Where f is flat and h is zero, x is exactly stationary, whatever v says.
-        limit = jnp.where(limit == 0, tol, limit)
-        noise += eps(x) / 2 * bend
-        scales = _row_scales(problem, rows, tol, x)
-        row_limits = tol * scales
-        row_error = largest(_ratio(jnp.abs(violation) + eps(x) / 2 * scales, row_limits))
-    error = jnp.maximum(_ratio(stationarity + noise, limit), row_error)
-    objective = value + penalty
-    error = jnp.where(jnp.isfinite(objective + limit) & ~jnp.isnan(error), error, jnp.inf)
-    rounded = stationarity <= 4 * (noise + eps(x) * grain)
-    point = Point(x, multipliers, residual, objective, stationarity, feasibility, error)
-    return Reading(point, value, gradient, offsets, limit, row_limits, row_error <= 1, rounded)
+        stationarity = _ratio(norm(residual), tol.stationarity)
+        feasibility = _ratio(norm(violation), tol.feasibility)
+        return Errors(jnp.maximum(stationarity, feasibility), stationarity, feasibility)
+
+    def worst(allowance: Allowance) -> tuple[Array, Array]:
+        return (
+            largest(_ratio(jnp.abs(residual), tol * forces + allowance.stationarity)),
+            largest(_ratio(jnp.abs(violation), allowance.rows)),
+        )
+
+    return Errors(jnp.maximum(*worst(limits.certified)), *worst(limits.aimed))
 
 
 def _ratio(residual: Array, limit: Array) -> Array:
-    return jnp.where(limit > 0, residual / limit, jnp.inf)
+    """Infinite for NaN, and zero for a zero residual whatever the limit."""
+    ratio = jnp.where(residual == 0, 0, residual / limit)
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
 
 
-def _row_scales(problem: Problem, rows: Rows, tol: Array, x: Array) -> Array:
-    """The size of the terms of each row, and a floor for rows whose variables all vanish."""
-    terms = jnp.maximum(jnp.abs(problem.b), jnp.sqrt(rows.user.row_squares(x)))
-    reach = largest(jnp.abs(x))
-    rounding = jnp.minimum(1, 4 * eps(x) / tol) * reach
-    floor = jnp.maximum(_SMALL_X * jnp.clip(reach, _SMALL_X, 1), rounding)
-    return jnp.maximum(terms, floor * rows.norms)
+def judge(
+    problem: Problem, rows: Rows, tol: Any, limits: Limits | None, metric: Any, candidate: Candidate
+) -> Reading:
+    """The error proves something only if `limits` were measured at this candidate."""
+    x, subgradient, multipliers, step = candidate
+    value, gradient = problem.value_and_grad(x)
+    penalty = problem.h.value(x)
+    if limits is not None:
+        # Where f and h are both flat, zero multipliers are exact, and others have no scale.
+        flat = (largest(jnp.abs(gradient)) == 0) & (penalty == 0) & problem.h.least_at_zero
+        subgradient, multipliers = (jnp.where(flat, 0, v) for v in (subgradient, multipliers))
+    offsets = rows.user.apply(x) - problem.b
+    violation = violations(problem, offsets, multipliers)
+    residual = gradient + subgradient + rows.user.adjoint(multipliers)
+
+    # Rounding counts against the point, so a lucky zero cannot meet an unreachable tolerance.
+    forces = jnp.abs(gradient) + jnp.abs(subgradient)
+    noise = eps(x) / 2 * (forces + jnp.abs(problem.h.inexact(x)) / step)
+    row_noise = eps(x) / 2 * jnp.abs(jnp.where(violation != 0, problem.b, 0))
+    if limits is not None:
+        noise, row_noise = noise + limits.noise.stationarity, limits.noise.rows
+    errors = compare(tol, limits, jnp.abs(residual) + noise, forces, jnp.abs(violation) + row_noise)
+
+    columns = metric**-0.5
+    excess = jnp.maximum(jnp.abs(residual) - _ROUNDING_ERRORS * noise, 0)
+    stationarity, slope, resolution = norms(residual, columns * excess, columns * x / step)
+    objective = value + penalty
+    if isinstance(tol, AbsoluteTolerance):
+        limit = tol.stationarity
+    else:
+        limit = jnp.where(errors.stationarity > 0, stationarity / errors.stationarity, 0)
+    point = Point(
+        x=x,
+        multipliers=multipliers,
+        residual=residual,
+        objective=objective,
+        stationarity=stationarity,
+        feasibility=norm(violation),
+        error=jnp.where(jnp.isfinite(objective), errors.certified, jnp.inf),
+    )
+    return Reading(
+        point=point,
+        errors=errors,
+        value=value,
+        gradient=gradient,
+        offsets=offsets,
+        limit=limit,
+        slope=slope,
+        rounded=slope <= _ROUNDING_ERRORS * eps(x) * resolution,
+    )

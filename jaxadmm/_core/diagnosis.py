@@ -7,13 +7,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core.certificate import Reading
-from jaxadmm._core.scaling import Rows
+from jaxadmm._core.certificate import Candidate, Reading
+from jaxadmm._core.rows import Rows
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.numerics import dot, eps, huge, largest, norm, positive_or_one
+from jaxadmm._util.control import loop
+from jaxadmm._util.numerics import (
+    dot,
+    eps,
+    finite_or_zero,
+    huge,
+    largest,
+    norm,
+    positive_or_one,
+)
 
 _FAR = 1e3  # in units of the data's size: x may be running away
 _GONE = 1e12  # it is
+_PLUNGE = 1e40  # an objective that falls by this factor would overflow before x got that far
+_STILL_FALLING = 1e-2  # share of the fall so far that the slope must promise again
+_NEARLY_FEASIBLE = 1e-3  # of the distance travelled
+_RADIUS_POWER = -0.4  # a proof covers eps to this power times the size of x: 600 in float32
+_CLEANING_STEPS = 30  # of conjugate gradients on a Farkas direction
 
 
 class Origin(NamedTuple):
@@ -21,18 +35,31 @@ class Origin(NamedTuple):
 
     x: Array
     objective: Array  # after the first sweep
-    size: Array  # the largest finite number among x0, b and the terms' parameters
+    sizes: Array  # for each variable, the most that x0, b, h and the first step make of it
 
 
-def data_size(problem: Problem, rows: Rows, x: Array) -> Array:
-    numbers = [x, jnp.where(problem.b < huge(x), problem.b, 0) / rows.norms]
-    numbers += [jnp.asarray(leaf, x.dtype) for leaf in jax.tree.leaves(problem.h)]
-    sizes = [largest(jnp.where(jnp.isfinite(v), jnp.abs(v), 0).ravel()) for v in numbers]
-    return functools.reduce(jnp.maximum, sizes, jnp.ones((), x.dtype))
+def origin(problem: Problem, rows: Rows, x: Array) -> Origin:
+    def most(values: Array) -> Array:
+        return largest(finite_or_zero(jnp.abs(values)).ravel())
+
+    terms = [most(jnp.asarray(leaf, x.dtype)) for leaf in jax.tree.leaves(problem.h) if _real(leaf)]
+    size = functools.reduce(jnp.maximum, terms, jnp.maximum(1, most(x)))
+    sides = most(jnp.where(problem.b < huge(x), problem.b, 0) / rows.norms)
+    sizes = jnp.maximum(size, sides * rows.columns)
+    return Origin(x=x, objective=jnp.full((), jnp.inf, x.dtype), sizes=sizes)
+
+
+def _real(leaf: Array) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def remember(origin: Origin, reading: Reading) -> Origin:
+    unset = ~jnp.isfinite(origin.objective)
+    return origin._replace(objective=jnp.where(unset, reading.point.objective, origin.objective))
 
 
 def has_nan(problem: Problem, rows: Rows) -> Array:
-    flags = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(problem.h)]
+    flags = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(problem.h) if _real(leaf)]
     return jnp.any(jnp.array([*flags, ~jnp.all(jnp.isfinite(problem.b + rows.norms))]))
 
 
@@ -42,33 +69,83 @@ def escape(problem: Problem, rows: Rows, origin: Origin, reading: Reading) -> tu
     A relative tolerance grows with x, so a point that is running away must not count as solved.
     """
     point = reading.point
-    reach = largest(jnp.abs(point.x))
+    horizon = jnp.minimum(_GONE * origin.sizes, huge(point.x) / 64)  # squares must stay finite
+    magnitude = jnp.abs(point.x)
     fall = origin.objective - point.objective
-    downhill = (fall > 0) & (dot(point.residual, origin.x - point.x) >= 1e-2 * fall)
+    downhill = (fall > 0) & (dot(point.residual, origin.x - point.x) >= _STILL_FALLING * fall)
     violation = largest(jnp.abs(problem.clamp(reading.offsets)) / rows.norms)
-    gone = (reach > jnp.minimum(_GONE * origin.size, huge(reach) / 64)) & (
-        violation <= 1e-3 * reach
-    )
-    plunged = reading.feasible & (
-        fall > 1e40 * (1 + jnp.abs(origin.objective)) if eps(reach) < 1e-10 else False
-    )
-    return downhill & (reach > _FAR * origin.size), downhill & (gone | plunged)
+    gone = largest(magnitude / horizon) > 1
+    gone &= violation <= _NEARLY_FEASIBLE * largest(magnitude / rows.columns)
+    if float(jnp.finfo(fall.dtype).max) > _PLUNGE:
+        gone |= reading.feasible & (fall > _PLUNGE * (1 + jnp.abs(origin.objective)))
+    return downhill & (largest(magnitude / origin.sizes) > _FAR), downhill & gone
 
 
-def proves_infeasible(problem: Problem, rows: Rows, reading: Reading) -> Array:
-    """Whether the violation is a Farkas direction d that excludes every point for a long way.
+class _Search(NamedTuple):
+    """Conjugate gradients on the part of a Farkas direction that free variables can still feel."""
+
+    direction: Array  # for rows of unit length
+    conjugate: Array
+    last: Array  # the last squared residual
+    count: Array
+    proved: Array
+
+
+def proves_infeasible(problem: Problem, rows: Rows, sizes: Array, candidate: Candidate) -> Array:
+    """Whether the multipliers, which then diverge, give a Farkas direction d.
 
     With g = A^T d and p the projection of x - t g on dom h, every u in dom h has
     <d, A u - b> >= <d, A p - b> - |x - p| |u - p| / t, and a feasible u needs that at most zero.
+    Lengths are in units of `sizes`.
     """
-    x = reading.point.x
-    violation = problem.clamp(reading.offsets)
-    direction = rows.to_user(rows.scale(violation))
-    direction /= positive_or_one(norm(direction * rows.norms))
-    pull = rows.user.adjoint(direction)
-    size = jnp.maximum(norm(x), norm(violation / rows.norms))
-    step = size / positive_or_one(norm(pull))
-    nearest = problem.h.project(x - step * pull)
-    gap = dot(direction, reading.offsets) + dot(pull, nearest - x)
-    slope = norm(x - nearest) / step + eps(x)
-    return gap > eps(x) ** -0.55 * size * slope
+    A, x = rows.user, candidate.x
+    sizes = problem.h.tie(sizes)
+    lengths = jnp.sqrt(positive_or_one(A.row_squares(sizes)))
+    offsets = (A.apply(x) - problem.b) / lengths
+    size = jnp.maximum(norm(x / sizes), norm(problem.clamp(offsets)))
+
+    def downhill(direction: Array) -> tuple[Array, Array, Array]:
+        pull = sizes * A.adjoint(direction / lengths)
+        step = size / positive_or_one(norm(pull))
+        return pull, step, x - step * sizes * pull
+
+    def project(point: Array) -> Array:
+        return problem.h.project(point, sizes**2)
+
+    # Where no multiplier has grown, the violation is the direction.
+    first = jnp.where(norm(candidate.multipliers) > 0, candidate.multipliers * lengths, offsets)
+    first = problem.clamp(first / positive_or_one(largest(jnp.abs(first))))
+    active = problem.is_equality() | (first > 0)
+    face = jax.linearize(project, x + eps(x) ** 0.5 * (downhill(first)[2] - x))[1]
+
+    def felt(direction: Array) -> Array:
+        moves = face(sizes**2 * A.adjoint(direction / lengths))
+        return jnp.where(active, A.apply(moves) / lengths, 0)
+
+    def search(state: _Search) -> _Search:
+        direction = problem.clamp(state.direction)
+        direction /= positive_or_one(norm(direction))
+        pull, step, source = downhill(direction)
+        move = (project(source) - x) / sizes
+        gap = dot(direction, jnp.where(direction == 0, 0, offsets)) + dot(pull, move)
+        proved = gap > eps(x) ** _RADIUS_POWER * size * (norm(move) / step + eps(x))
+        residual = felt(state.direction)
+        square = dot(residual, residual)
+        conjugate = residual + square / state.last * state.conjugate
+        length = finite_or_zero(square / dot(conjugate, felt(conjugate)))
+        return _Search(
+            direction=state.direction - length * conjugate,
+            conjugate=conjugate,
+            last=positive_or_one(square),
+            count=state.count + 1,
+            proved=proved,
+        )
+
+    start = _Search(
+        direction=first,
+        conjugate=jnp.zeros_like(first),
+        last=jnp.ones_like(size),
+        count=jnp.int32(0),
+        proved=jnp.bool_(False),
+    )
+    return loop(lambda s: ~s.proved & (s.count <= _CLEANING_STEPS), search, start).proved

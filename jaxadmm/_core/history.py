@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core.solution import History
+from jaxadmm._core.certificate import Point
+from jaxadmm._core.solution import History, Stats
 from jaxadmm._util.control import when
 
 
@@ -24,6 +25,17 @@ def empty(length: int, stepsizes: Array) -> Recorder:
     table = jnp.zeros((length, stepsizes.size), stepsizes.dtype)
     rows = History(jnp.zeros(length, jnp.int32), column, column, column, column, table)
     return Recorder(jax.tree.map(_blank, rows), jnp.int32(1))
+
+
+def entry(stats: Stats, point: Point) -> History:
+    return History(
+        iteration=stats.iterations,
+        stationarity=point.stationarity,
+        feasibility=point.feasibility,
+        objective=point.objective,
+        penalty=stats.penalty,
+        stepsizes=stats.stepsizes,
+    )
 
 
 def record(recorder: Recorder, entry: History) -> Recorder:

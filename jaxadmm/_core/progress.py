@@ -23,27 +23,36 @@ def _print(line: str, always: bool) -> None:
         print(line, flush=True)
 
 
-def _print_sweep(entry: Any, status: Any) -> None:
-    sweep, done = int(entry.iteration), int(status) >= 0
-    if sweep == 1:
-        _print(_HEADER, always=True)
-    line = (
-        f"{sweep:8d} {float(entry.objective):16.8g} {float(entry.stationarity):13.2e} "
-        f"{float(entry.feasibility):12.2e} {float(entry.penalty):9.1e}"
+def _line(entry: Any) -> str:
+    return (
+        f"{int(entry.iteration):8d} {float(entry.objective):16.8g} "
+        f"{float(entry.stationarity):13.2e} {float(entry.feasibility):12.2e} "
+        f"{float(entry.penalty):9.1e}"
     )
-    if done:
-        line += f"  {Status(int(status)).name}"
-    _print(line, always=done or sweep.bit_count() == 1)
 
 
-def report_sweep(entry: History, status: Array) -> None:
-    """Print the sweeps whose number is a power of two, the last, and one a second."""
+def _print_sweep(entry: Any) -> None:
+    if int(entry.iteration) == 1:
+        _print(_HEADER, always=True)
+    _print(_line(entry), always=int(entry.iteration).bit_count() == 1)
+
+
+def report_sweep(entry: History, new: Array) -> None:
+    """Print the sweeps whose number is a power of two, and one a second."""
 
     def call(nothing: None) -> None:
-        jax.debug.callback(_print_sweep, entry._replace(stepsizes=entry.penalty), status)
+        jax.debug.callback(_print_sweep, entry._replace(stepsizes=entry.penalty))
 
     # A call costs more than a small sweep, so long runs make it for every 32nd only.
-    when((entry.iteration < 256) | (entry.iteration % 32 == 0) | (status >= 0), call, None)
+    when(new & ((entry.iteration < 256) | (entry.iteration % 32 == 0)), call, None)
+
+
+def _print_end(entry: Any, status: Any) -> None:
+    _print(f"{_line(entry)}  {Status(int(status)).name}", always=True)
+
+
+def report_end(entry: History, status: Array) -> None:
+    jax.debug.callback(_print_end, entry._replace(stepsizes=entry.penalty), status)
 
 
 def _print_batch(done: Any, converged: Any, total: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxadmm._model.layout import join, split
@@ -28,17 +29,48 @@ class Composite(Node):
     def concave(self) -> bool:
         return any(term._concave for term in self.terms)
 
+    @property
+    def least_at_zero(self) -> bool:
+        """Whether h is never negative, so that it is least wherever it is zero."""
+        return all(getattr(term, "value_fn", None) is None for term in self.terms)
+
     def _each(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
         return list(map(function, self.terms, *(split(v, self.shapes) for v in vectors)))
 
     def prox(self, x: Array, step: Array) -> Array:
         """`step` is a scalar, or a vector that `tie` leaves unchanged."""
+
+        def part(term: Term, x: Array, steps: Array) -> Array:
+            if term._weighted:
+                return term._weighted_prox(x, steps)
+            return term._prox(x, _per_copy(term, steps))
+
         if step.ndim == 0:
             return join(self._each(lambda term, part: term._prox(part, step), x))
-        return join(self._each(lambda t, part, s: t._prox(part, _per_copy(t, s)), x, step))
+        return join(self._each(part, x, step))
 
-    def project(self, x: Array) -> Array:
-        return join(self._each(lambda term, part: term._project(part), x))
+    def project(self, x: Array, steps: Array | None = None) -> Array:
+        """The nearest point of dom h, in the metric 1 / `steps` where a term allows one."""
+
+        def part(term: Term, x: Array, steps: Array) -> Array:
+            return term._weighted_prox(x, steps) if term._weighted else term._project(x)
+
+        if steps is None:
+            return join(self._each(lambda term, part: term._project(part), x))
+        return join(self._each(part, x, steps))
+
+    def bounds(self, like: Array) -> tuple[Array, Array]:
+        """Bounds on each entry that hold throughout dom h."""
+
+        def side(index: int) -> Array:
+            return join(self._each(lambda t, part: jnp.full_like(part, t._bounds()[index]), like))
+
+        return side(0), side(1)
+
+    def coupled(self) -> np.ndarray:
+        """The entries that a term joins to others."""
+        flags = [not term._elementwise for term in self.terms]
+        return np.repeat(flags, list(map(math.prod, self.shapes)))
 
     def sample(self, key: Array, center: Array) -> Array:
         keys = iter(jax.random.split(key, len(self.terms)))
@@ -51,8 +83,13 @@ class Composite(Node):
         return sum(self._each(lambda term, part: term._smooth(part), x), jnp.zeros((), x.dtype))
 
     def tie(self, scales: Array) -> Array:
-        """Even out positive `scales` over entries that a term couples."""
-        return join(self._each(lambda t, s: jnp.broadcast_to(_per_copy(t, s), s.shape), scales))
+        """Raise `scales` to the largest among the entries that must share a step."""
+
+        def part(term: Term, scales: Array) -> Array:
+            tied = scales if term._weighted else _per_copy(term, scales)
+            return jnp.broadcast_to(tied, scales.shape)
+
+        return join(self._each(part, scales))
 
     def inexact(self, x: Array) -> Array:
         """`x`, with zeros where the prox makes no rounding error."""
@@ -99,7 +136,7 @@ class Composite(Node):
 
 
 def _per_copy(term: Term, values: Array) -> Array:
-    if term._elementwise:
+    if term._elementwise or values.size == 0:
         return values
     lead, _ = term._split(values.shape)
     return jnp.max(values, axis=tuple(range(len(lead), values.ndim)), keepdims=True)

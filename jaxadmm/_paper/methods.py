@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._core.certificate import Candidate, Reading
-from jaxadmm._core.method import Iterate, Method, Pace, Sweep, Update
-from jaxadmm._core.rules import ALPHA, BOUND, Epochs, first_epoch, multiplier_test
-from jaxadmm._core.scaling import Rows, unscaled_rows
-from jaxadmm._core.solution import Resume, Stats
+from jaxadmm._core.interface import Iterate, Method, Sweep, Update
+from jaxadmm._core.epochs import ALPHA, BOUND, Epochs, first_epoch, multiplier_test
+from jaxadmm._core.rows import Rows, unscaled_rows
+from jaxadmm._core.solution import Resume
 from jaxadmm._model.problem import Problem
 from jaxadmm._paper.blocks import count_blocks, find_runs
 from jaxadmm._paper.fista import AdapFista
@@ -121,7 +121,7 @@ class PaperMethod(Method):
         memory = _Memory(first_epoch(x), jnp.ones_like(stepsizes), zero, zero)
         return Iterate(x, multipliers, penalty, stepsizes, memory)
 
-    def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, pace: Pace) -> Sweep:
+    def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, budget: Array | None) -> Sweep:
         x, multipliers, penalty, stepsizes, memory = iterate
 
         def pressure(x: Array) -> Array:
@@ -151,16 +151,18 @@ class PaperMethod(Method):
             candidate=Candidate(end.x, end.subgradient, problem.clamp(end.pressure), step),
             finished=jnp.bool_(True),
             gradients=end.gradients,
-            newton_steps=jnp.int32(0),
         )
 
     def _update(
-        self, problem: Problem, rows: Rows, sweep: Sweep, reading: Reading, stats: Stats
+        self, problem: Problem, rows: Rows, iterate: Iterate, reading: Reading, count: Array
     ) -> Update:
-        _, multipliers, penalty, stepsizes, memory = sweep.iterate
+        _, multipliers, penalty, stepsizes, memory = iterate
         rule, estimate = _unwrap(self.multiplier_update), reading.point.multipliers
         bound = BOUND * reading.limit if self.residual_bound is None else self.residual_bound
-        changed, epochs = multiplier_test(memory.epochs, reading, memory.descent, self.alpha, bound)
+        within = reading.point.stationarity <= bound
+        changed, epochs = multiplier_test(
+            memory.epochs, reading.stationary, within, reading.limit, memory.descent, self.alpha
+        )
         if rule != "test":
             changed = jnp.bool_(rule != "never")
         if isinstance(rule, Dampened):
@@ -182,7 +184,14 @@ class PaperMethod(Method):
             memory.curvatures > 1e3 * (1 + stepsizes * penalty) / jnp.finfo(penalty.dtype).eps
         )
         exhausted = reading.stationary & (not self._doubles_penalty)
-        return Update(iterate, changed, hemmed, ~reading.finite, exhausted)
+        return Update(
+            iterate=iterate,
+            multipliers_changed=changed,
+            met_nonfinite=hemmed,
+            broken=~reading.finite,
+            exhausted=exhausted,
+            misfit=jnp.bool_(False),
+        )
 
 
 class AdaptADMM(PaperMethod):

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxadmm._core import loop, progress
-from jaxadmm._core.method import Task
+from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
 from jaxadmm._transforms import lockstep
 from jaxadmm._transforms.instances import Axes, Instances

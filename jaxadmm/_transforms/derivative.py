@@ -6,9 +6,10 @@ With J the prox's Jacobian, H the Hessian of f and dp the prox's own change, dx 
     [        A J            0   ] [ t dq ] = [        -(A dp + d(A x - b))           ].
 
 The matrix is symmetric. It is singular along null(J) and along repeated rows, and dx depends on
-neither.
+neither. Here t is each variable's own step, and the system is solved in scaled variables.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,13 +18,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxadmm._core.method import Task
-from jaxadmm._core.scaling import curvature_scale, unscaled_rows
+from jaxadmm._core.interface import Task
+from jaxadmm._core.rows import unscaled_rows
+from jaxadmm._core.scaling import Scale, measure_alone, softest_metric
 from jaxadmm._core.solution import Solution
 from jaxadmm._model.problem import Problem
 from jaxadmm._transforms import batching
-from jaxadmm._transforms.linear import solve_symmetric
-from jaxadmm._util.numerics import norm, probe
+from jaxadmm._transforms.linear import Witness, solve_symmetric
+from jaxadmm._util.numerics import finite_or_zero, norm, positive_or_one, probe
 
 Along = Callable[[Callable[[Problem], Any]], Any]  # a function of the problem -> its tangent
 
@@ -32,7 +34,11 @@ class _Optimum(NamedTuple):
     x: Array
     multipliers: Array
     subgradient: Array
-    step: Array  # t
+    scale: Scale
+
+    @property
+    def step(self) -> Array:
+        return 1 / self.scale.metric
 
     @property
     def source(self) -> Array:
@@ -60,17 +66,19 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
     # A failed instance may hold NaN, which must not reach a parameter that it shares.
     guarded = {i: jnp.where(ok, change, 0) for i, change in changes.items()}
 
-    def along(function: Callable[[Problem], Any]) -> Any:
+    def along(directions: dict[int, Array], function: Callable[[Problem], Any]) -> Any:
         def moved(values: dict[int, Array]) -> Any:
             merged = (values.get(i, leaf) for i, leaf in enumerate(leaves))
             return function(jax.tree.unflatten(tree, merged))
 
-        return jax.jvp(moved, ({i: leaves[i] for i in changes},), (guarded,))[1]
+        return jax.jvp(moved, ({i: leaves[i] for i in changes},), (directions,))[1]
 
     with jax.default_matmul_precision("highest"):
         optimum = _optimum(problem, solution)
-        dx, dq = _point_tangent(problem, optimum, along, ok)
-        dvalue = _value_tangent(problem, optimum, along)
+        given = functools.partial(along, guarded)
+        arbitrary = functools.partial(along, {i: _arbitrary_change(leaves[i], i) for i in changes})
+        dx, dq = _point_tangent(problem, optimum, given, arbitrary, ok)
+        dvalue = _value_tangent(problem, optimum, given)
     stir = sum(jnp.sum(probe(change, i) * change).astype(dx.dtype) for i, change in changes.items())
     dx, dq, dvalue = (jnp.where(ok, v, _nan_unless_zero(stir, v, ok)) for v in (dx, dq, dvalue))
     count = problem.equalities
@@ -89,51 +97,80 @@ def _nan_unless_zero(tangent: Any, like: Array, ok: Array) -> Array:
     return tangent * gain * gain * gain - tangent * gain * gain * gain
 
 
+def _arbitrary_change(leaf: Array, seed: int) -> Array:
+    """A pseudo-random change of each entry by about its own size."""
+    size = finite_or_zero(jnp.abs(lax.stop_gradient(leaf)))
+    typical = positive_or_one(norm(size.ravel())) / max(size.size, 1) ** 0.5
+    return probe(size, seed) * jnp.where(size > 0, size, typical)
+
+
 def _force(problem: Problem, x: Array, multipliers: Array) -> Array:
     return problem.gradient(x) + problem.A.adjoint(multipliers)
 
 
 def _optimum(problem: Problem, solution: Solution) -> _Optimum:
     x, multipliers = solution.x, jnp.concatenate([solution.multipliers, solution.multipliers_ub])
-    frozen, at = lax.stop_gradient((problem, x))
-    step = 1 / curvature_scale(frozen, at, frozen.gradient(at), norm(at))
-    return _Optimum(x, multipliers, solution.residual - _force(problem, x, multipliers), step)
+    frozen, at, prices = lax.stop_gradient((problem, x, multipliers))
+    scale = measure_alone(frozen, unscaled_rows(frozen.A, x.dtype), at, prices)[1]
+    subgradient = solution.residual - _force(problem, x, multipliers)
+    return _Optimum(x=x, multipliers=multipliers, subgradient=subgradient, scale=scale)
 
 
 def _value_tangent(problem: Problem, optimum: _Optimum, along: Along) -> Array:
     """The envelope theorem: only the Lagrangian's direct dependence on the data counts."""
-    x, multipliers, subgradient, step = optimum
-    normal = problem.h.normal(x, subgradient)
+    x, multipliers, subgradient, _ = optimum
+    normal, inside = problem.h.normal(x, subgradient), problem.inside(x)
 
     def lagrangian(moved: Problem) -> Array:
-        value = moved.smooth(x) + moved.h.value(x) + multipliers @ (moved.A.apply(x) - moved.b)
-        return value - normal @ moved.h.prox(optimum.source, step)
+        value = moved.smooth(inside) + moved.h.value(x) + multipliers @ (moved.A.apply(x) - moved.b)
+        return value - normal @ moved.h.prox(optimum.source, optimum.step)
 
     return along(lagrangian)
 
 
 def _point_tangent(
-    problem: Problem, optimum: _Optimum, along: Along, ok: Array
+    problem: Problem, optimum: _Optimum, given: Along, arbitrary: Along, ok: Array
 ) -> tuple[Array, Array]:
-    x, multipliers, _, step = optimum
-    A, size = problem.A, x.size
-    active = problem.is_equality() | (multipliers > 0)
-    weights = jnp.where(active, 1 / unscaled_rows(lax.stop_gradient(A), x.dtype).norms, 0)
+    x, multipliers, A, step = optimum.x, optimum.multipliers, problem.A, optimum.step
     J = jax.linearize(lambda source: problem.h.prox(source, step), optimum.source)[1]
     H = jax.linearize(problem.gradient, x)[1]
+    columns, weights = lax.stop_gradient(_equilibrate(problem, optimum, J))
 
     def matvec(vector: Array) -> Array:
-        u, dq = vector[:size], vector[size:]
+        u, dq = columns * vector[: x.size], weights * vector[x.size :]
         dx = J(u)
-        top = J(u - dx + step * H(dx) + A.adjoint(weights * dq))
-        return jnp.concatenate([top, weights * A.apply(dx)])
+        top = J(u - dx + step * (H(dx) + A.adjoint(dq)))
+        return jnp.concatenate([columns / step * top, weights * A.apply(dx)])
 
     def conditions(moved: Problem) -> tuple[Array, ...]:
         prox = moved.h.prox(optimum.source, step)
         shifted = x + (prox - problem.h.prox(optimum.source, step))
         return prox, _force(moved, shifted, multipliers), moved.A.apply(shifted) - moved.b
 
-    dp, dforce, doffsets = along(conditions)
-    side = jnp.concatenate([J(dp - step * dforce), -weights * doffsets])
-    found = solve_symmetric(matvec, side, ok)
-    return J(found[:size]) + dp, weights * found[size:] / step
+    def side(dp: Array, dforce: Array, doffsets: Array) -> Array:
+        return jnp.concatenate([columns / step * J(dp - step * dforce), -weights * doffsets])
+
+    # If the Hessian is singular, x has a derivative only if no change of the data pushes it along
+    # the flat directions. Dependent rows need no such test: they leave x determined.
+    pushed = lax.stop_gradient(side(*arbitrary(conditions)))
+    witness = Witness(side=pushed, strict=jnp.arange(pushed.size) < x.size)
+    dp, *changes = given(conditions)
+    found = solve_symmetric(matvec, side(dp, *changes), ok, witness)
+    return J(columns * found[: x.size]) + dp, weights * found[x.size :]
+
+
+def _equilibrate(
+    problem: Problem, optimum: _Optimum, J: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Sizes for the variables, and weights for the rows, that give the matrix entries near one.
+
+    They come from its parts: a row of the matrix itself may be nothing but rounding.
+    """
+    metric = optimum.scale.metric
+    shake = probe(metric) * lax.rsqrt(metric)
+    moves = J(shake)
+    bend = problem.h.tie(jnp.abs((moves - J(moves)) / shake)) * metric  # of the terms themselves
+    columns = lax.rsqrt(jnp.maximum(softest_metric(optimum.scale), bend))
+    squares = problem.A.row_squares(jnp.where(moves == 0, 0, columns))
+    active = (problem.is_equality() | (optimum.multipliers > 0)) & (squares > 0)
+    return columns, jnp.where(active, lax.rsqrt(positive_or_one(squares)), 0)

@@ -1,66 +1,47 @@
-"""Run a bare solve in short compiled stretches, so that Ctrl-C takes effect between them."""
+"""Drive a bare solve from the host: stages compile when first due, and Ctrl-C works between them."""
 
-import functools
 import time
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxadmm._core import loop
-from jaxadmm._core.method import Pace, Task
-from jaxadmm._core.scaling import Rows
+from jaxadmm._core.interface import Pace, Task
+from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Solution
-from jaxadmm._util import control
+from jaxadmm._core.state import RUNNING, State, finish, start, structured
+from jaxadmm._util.control import stage
 
-_SECONDS = 0.5  # of one stretch
-_FIRST_STEPS = 16
-_steps_that_fit: dict[int, int] = {}  # by kind of task; lets a short solve take one stretch
-# JAX 0.10's older CPU emitters compile a third faster, and run as fast. Later versions drop them.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else None
-_jit = functools.partial(jax.jit, compiler_options=_OPTIONS)
+_SECONDS = 0.5  # of one round
+_FIRST_STEPS = 16  # whatever they cost; the time that they take decides how many come next
+_GROWTH = 64  # the most by which a round's steps exceed those already timed
 
 
-@_jit
-def _start(task: Task) -> tuple[Rows, loop.State]:
-    with jax.default_matmul_precision("highest"):
-        task = loop.simplified(task)
-        rows = task.rows()
-        return rows, loop.start(task, rows)
+@stage
+def _start(task: Task) -> tuple[Task, Rows, State]:
+    task = task.simplified()
+    rows = task.rows()
+    first = start(task, rows)
+    return task._replace(problem=task.problem._replace(A=None), x0=[], warm=None), rows, first
 
 
-@_jit
-def _advance(
-    task: Task, rows: Rows, state: loop.State, steps: Array
-) -> tuple[loop.State, Solution]:
-    def left(current: loop.State) -> Array:
-        return steps - (current.work - state.work)
-
-    with jax.default_matmul_precision("highest"):
-        task = loop.simplified(task)
-        end = control.loop(
-            lambda s: s.running & (left(s) > 0),
-            lambda s: loop.tick(task, rows, s, Pace(steps=left(s))),
-            state,
-        )
-        return end, loop.structured(task, loop.finish(task, rows, end))
+@stage
+def _finish(task: Task, rows: Rows, state: State) -> Solution:
+    return structured(task, finish(task, rows, state))
 
 
 def run(task: Task) -> Solution:
-    """The result does not depend on where the stretches end."""
-    leaves: Any
-    leaves, tree = jax.tree.flatten(task)
-    kind = hash((tree, task.x0[0].dtype))
-    steps = _steps_that_fit.get(kind, _FIRST_STEPS)
-    rows, state = _start(task)
-    while True:
-        began = time.perf_counter()
-        state, solution = _advance(task, rows, state, np.int32(steps))
-        if int(np.asarray(state.status)) != loop.RUNNING:
-            return solution
-        seconds = time.perf_counter() - began
-        steps = int(np.clip(steps * min(_SECONDS / seconds, 8), _FIRST_STEPS, 2**28))
-        _steps_that_fit[kind] = steps
-        if any(isinstance(leaf, np.ndarray) for leaf in leaves) and seconds > _SECONDS / 4:
-            task, leaves = jax.device_put(task), []
+    """The result does not depend on where the rounds end."""
+    # The states hold NaN by design, when a step overshoots for example.
+    with jax.default_matmul_precision("highest"), jax.debug_nans(False), jax.debug_infs(False):
+        f, structure = jax.device_put((task.problem.f, task.problem.structure))
+        task, rows, state = _start(task.without_f())
+        task = task._replace(problem=task.problem._replace(f=f, structure=structure, A=rows.user))
+        steps, done = _FIRST_STEPS, 0
+        while int(np.asarray(state.status)) == RUNNING:
+            began = time.perf_counter()
+            state = loop.advance(task, rows, Pace(steps=np.int32(steps)), state)
+            before, done = done, int(np.asarray(state.stats.gradient_evaluations))
+            rate = min(_SECONDS / (time.perf_counter() - began), _GROWTH)
+            steps = int(min(max((done - before) * rate, _FIRST_STEPS), 2**28))
+        return _finish(task.without_f(), rows, state)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._core.method import Task
-from jaxadmm._core.scaling import Rows
+from jaxadmm._core.interface import Task
+from jaxadmm._core.rows import Rows
 
 Axes = tuple[int, ...]
 

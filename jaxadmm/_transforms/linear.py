@@ -1,35 +1,60 @@
-"""The least-squares solution of least norm, for a symmetric system whose norm is about one."""
+"""A symmetric system whose norm is about one, solved and checked: the result is right or NaN.
+
+An approximate solver is refined against the true residual until its corrections are negligible,
+which bounds the error and not only the residual. A singular system gets the least-squares solution
+of least norm.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxadmm._util.control import repeat, vary, varying_axes, when
-from jaxadmm._util.numerics import eps, largest, norm, positive_or_one
+from jaxadmm._util.control import loop, vary, varying_axes, when
+from jaxadmm._util.minres import minres
+from jaxadmm._util.numerics import eps, finite_or_zero, largest, positive_or_one, probe
 
 Matvec = Callable[[Array], Array]
+Solver = Callable[[Array], tuple[Array, Array]]  # a right side -> a solution, and its success
 
 MAX_DIRECT = 200  # unknowns; beyond, iterating is faster than forming the matrix
 MAX_FALLBACK = 2500  # up to here an eigendecomposition rescues a solve that failed
-_MAX_STEPS = 20_000
+_MOST_STEPS = 20_000  # of MINRES
+_MOST_ROUNDS = 6  # of refinement
+_SHIFT_POWER = 0.55  # eps to this power makes the matrix invertible
+_ERROR_POWER = 1 / 3  # the last correction is at most eps to this power: 0.5% in float32
+_ROUNDING_ERRORS = 16  # a residual this small may be only rounding
+_RESOLVED = 200  # times eps: a smaller eigenvalue that is not zero would cost over 1% of accuracy
+_NEGLIGIBLE = 1e-3  # share of a witness that may lie outside the range, since x is inexact
 
 
-def solve_symmetric(matvec: Matvec, side: Array, wanted: Array) -> Array:
+class Witness(NamedTuple):
+    """A right side that least squares must meet in certain equations, or no solution counts."""
+
+    side: Array
+    strict: Array  # marks those equations
+
+
+def solve_symmetric(
+    matvec: Matvec, side: Array, wanted: Array, witness: Witness | None = None
+) -> Array:
     """Transposable and differentiable. NaN if the solve fails; zero, at once, unless `wanted`."""
 
     def solve(matvec: Matvec, side: Array) -> Array:
         side = jnp.where(wanted, side, 0)
         unit = positive_or_one(largest(jnp.abs(side)))
         side /= unit
-        found, solved = (_factorise if side.size <= MAX_DIRECT else _iterate)(matvec, side)
-        rescue = ~solved & wanted & jnp.isfinite(norm(side))
-        found = jnp.where(solved, found, jnp.nan)
+        approximate = (_factorised if side.size <= MAX_DIRECT else _iterative)(matvec, side)
+        found, solved = _least_squares(matvec, approximate, side, witness)
         if side.size <= MAX_FALLBACK:
-            found = when(rescue, lambda failed: _pseudoinverse(matvec, side, failed), found)
-        return jnp.where(norm(side) == 0, 0, unit * found)
+            rescue = ~solved & wanted & jnp.isfinite(largest(jnp.abs(side)))
+            found, solved = when(
+                rescue, lambda _: _pseudoinverse(matvec, side, witness), (found, solved)
+            )
+        return jnp.where(largest(jnp.abs(side)) == 0, 0, jnp.where(solved, unit * found, jnp.nan))
 
     return lax.custom_linear_solve(matvec, side, solve, symmetric=True)
 
@@ -38,59 +63,103 @@ def _matrix(matvec: Matvec, like: Array) -> Array:
     return jax.vmap(matvec)(vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like)))
 
 
-def _accuracy(side: Array) -> float:
-    return eps(side) ** 0.7
+def _factorised(matvec: Matvec, like: Array) -> Solver:
+    shift = eps(like) ** _SHIFT_POWER * jnp.eye(like.size, dtype=like.dtype)
+    factors, _, order = lax.linalg.lu(_matrix(matvec, like) + shift)
+
+    def solve(side: Array) -> tuple[Array, Array]:
+        half = solve_triangular(factors, side[order], lower=True, unit_diagonal=True)
+        return solve_triangular(factors, half), jnp.bool_(True)
+
+    return solve
 
 
-def _noise(side: Array) -> float:
-    """A smaller eigenvalue counts as zero."""
-    return 16 * side.size**0.5 * eps(side)
+def _iterative(matvec: Matvec, like: Array) -> Solver:
+    steps = 4 * like.size if like.size <= MAX_FALLBACK else _MOST_STEPS
+    return lambda side: minres(matvec, side, eps(like) ** _SHIFT_POWER, steps)
 
 
-def _factorise(matvec: Matvec, side: Array) -> tuple[Array, Array]:
-    """A shift makes the matrix invertible, and refinement removes the shift's effect."""
-    matrix, shift = _matrix(matvec, side), eps(side) ** 0.55
-    factors, _, order = lax.linalg.lu(matrix + shift * jnp.eye(side.size, dtype=side.dtype))
-
-    def shifted_solve(vector: Array) -> Array:
-        half = solve_triangular(factors, vector[order], lower=True, unit_diagonal=True)
-        return solve_triangular(factors, half)
-
-    def refined(goal: Array) -> tuple[Array, Array]:
-        found = repeat(3, lambda _, w: w + shifted_solve(goal - matrix @ w), 0 * goal)
-        return found, norm(goal - matrix @ found) <= _accuracy(side) * norm(side)
-
-    def in_range(vector: Array) -> Array:
-        """The shifted inverse, times the shift, keeps only what lies in the null space."""
-        return vector - repeat(3, lambda _, v: shift * shifted_solve(v), vector)
-
-    def least_squares(first: tuple[Array, Array]) -> tuple[Array, Array]:
-        # As in `_pseudoinverse`, the work must depend on the first attempt.
-        goal = repeat(2, lambda _, v: in_range(v), jnp.where(first[1], 0, side))
-        found, solved = refined(goal)
-        return in_range(found), solved & (norm(matrix @ (side - goal)) <= _noise(side) * norm(side))
-
-    found, solved = refined(side)
-    return when(~solved, least_squares, (found, solved))
+class _Refinement(NamedTuple):
+    found: Array
+    residual: Array
+    correction: Array  # the largest entry of the last one, over that of `found`
+    met: Array  # every equation holds, to the size of its own terms
+    healthy: Array  # the approximate solver has not given up
+    rounds: Array
 
 
-def _iterate(matvec: Matvec, side: Array) -> tuple[Array, Array]:
-    import lineax  # slow to import, and only needed here
+def _refine(matvec: Matvec, approximate: Solver, side: Array) -> tuple[Array, Array]:
+    ulp = eps(side)
 
-    operator = lineax.FunctionLinearOperator(
-        matvec, jax.eval_shape(lambda: side), lineax.symmetric_tag
+    def improve(old: _Refinement) -> _Refinement:
+        change, healthy = approximate(old.residual)
+        found = old.found + change
+        size = largest(jnp.abs(found))
+        image, shaken = jax.vmap(matvec)(jnp.stack([found, probe(found) * found]))
+        residual, terms = side - image, jnp.abs(side) + jnp.abs(shaken)
+        rounding = _ROUNDING_ERRORS * ulp * (size + largest(jnp.abs(side)))
+        correction = largest(jnp.abs(change)) / positive_or_one(size)
+        return _Refinement(
+            found=found,
+            # The rounding of large equations must not hide the error in small ones.
+            residual=jnp.where(jnp.abs(residual) <= ulp * terms, 0, residual),
+            correction=correction,
+            met=largest(jnp.abs(residual) - ulp**0.5 * terms) <= rounding,
+            healthy=healthy & ((old.rounds < 2) | (correction <= old.correction / 2)),
+            rounds=old.rounds + 1,
+        )
+
+    def accurate(state: _Refinement) -> Array:
+        return state.met & (state.correction <= ulp**_ERROR_POWER)
+
+    start = _Refinement(
+        found=0 * side,
+        residual=side,
+        correction=jnp.ones((), side.dtype),
+        met=jnp.bool_(False),
+        healthy=jnp.bool_(True),
+        rounds=jnp.int32(0),
     )
-    steps = 4 * side.size if side.size <= MAX_FALLBACK else _MAX_STEPS
-    solver = lineax.LSMR(rtol=_accuracy(side), atol=0.0, max_steps=steps, conlim=1 / eps(side))
-    found, result, _ = solver.compute(solver.init(operator, {}), side, {})
-    return found, result == lineax.RESULTS.successful
+    end = loop(lambda s: ~accurate(s) & s.healthy & (s.rounds < _MOST_ROUNDS), improve, start)
+    return end.found, accurate(end)
 
 
-def _pseudoinverse(matvec: Matvec, side: Array, failed: Array) -> Array:
-    # Reading `failed` keeps XLA from hoisting this out of `when`. It would then always run, and
-    # two batched factorisations at once can hang JAX 0.10 on two cores.
-    matrix = _matrix(lambda v: matvec(jnp.where(jnp.isnan(failed), v, 0)), side)
-    values, basis = jnp.linalg.eigh(matrix)
-    scale = jnp.maximum(1, jnp.abs(values).max())
-    null = jnp.abs(values) <= _noise(side) * scale
-    return basis @ jnp.where(null, 0, (side @ basis) / jnp.where(null, 1, values))
+def _least_squares(
+    matvec: Matvec, approximate: Solver, side: Array, witness: Witness | None
+) -> tuple[Array, Array]:
+    """Try the system as it is. Failing that, project the witness and the side on the range.
+
+    The least solution of K w = K v is that projection of v, so one loop serves every phase.
+    """
+    tested = side if witness is None else witness.side
+    direct, check, _, last = range(4)
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        phase, found, _ = carry
+        image = matvec(jnp.where(phase == check, tested, side))
+        goal = jnp.where(phase == direct, side, jnp.where(phase == last, found, image))
+        found, solved = _refine(matvec, approximate, goal)
+        solved &= (phase != check) | _attests(witness, tested - found)
+        done = jnp.where(phase == direct, solved, ~solved)
+        return jnp.where(done, last + 1, phase + 1), found, solved
+
+    start = jnp.int32(direct), 0 * side, jnp.bool_(False)
+    return loop(lambda carry: carry[0] <= last, advance, start)[1:]
+
+
+def _attests(witness: Witness | None, unmet: Array) -> Array:
+    if witness is None:
+        return jnp.bool_(True)
+    missed = largest(jnp.where(witness.strict, jnp.abs(unmet), 0))
+    return missed <= _NEGLIGIBLE * largest(jnp.abs(witness.side))
+
+
+def _pseudoinverse(matvec: Matvec, side: Array, witness: Witness | None) -> tuple[Array, Array]:
+    matrix = _matrix(matvec, side)
+    values, basis = jnp.linalg.eigh(finite_or_zero(matrix))
+    magnitudes = jnp.abs(values) / (eps(side) * jnp.maximum(1, jnp.abs(values).max()))
+    null = magnitudes <= 2 * side.size**0.25  # what rounding makes of zero
+    solved = jnp.all(null | (magnitudes >= _RESOLVED)) & jnp.all(jnp.isfinite(matrix))
+    if witness is not None:
+        solved &= _attests(witness, basis @ jnp.where(null, witness.side @ basis, 0))
+    return basis @ jnp.where(null, 0, (side @ basis) / jnp.where(null, 1, values)), solved

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._core import loop, progress
-from jaxadmm._core.method import Pace
+from jaxadmm._core.interface import Pace
 from jaxadmm._core.solution import Solution
+from jaxadmm._core.state import State, finish, start
 from jaxadmm._transforms.instances import Instances
 from jaxadmm._util import control
 
@@ -32,7 +33,7 @@ class Usage(NamedTuple):
 
 class _Pool(NamedTuple):
     indices: Array  # each lane's instance; past the batch's end if it has none
-    states: loop.State
+    states: State
     issued: Array  # instances handed out so far
     solutions: Solution
     usage: Usage
@@ -47,19 +48,22 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
     count = instances.count
     width = min(instances.task.method.lanes or default_lanes(count), count)
 
-    def lane(index: Array, free: Array, state: loop.State) -> tuple[loop.State, Solution, Array]:
+    def lane(index: Array, free: Array, state: State) -> tuple[State, Solution, Array]:
         # Picking inside `vmap` leaves the data that the instances share unmapped.
         task, rows = instances.pick(jnp.minimum(index, count - 1))
-        fresh = loop.start(task, rows)
-        fresh = fresh._replace(status=jnp.where(index < count, fresh.status, _EMPTY))
+        fresh = start(task, rows)
+        fresh = fresh._replace(
+            status=jnp.where(index < count, fresh.status, _EMPTY),
+            due=fresh.due._replace(measure=fresh.due.measure & (index < count)),
+        )
 
-        def tick(before: loop.State, number: Array) -> tuple[loop.State, Array]:
-            pace = Pace(1, (number == 0) & before.running, _NEWTON_DELAY)
-            after = control.select(before.running, loop.tick(task, rows, before, pace), before)
+        def tick(before: State, number: Array) -> tuple[State, Array]:
+            pace = Pace(1, number == _TICKS - 1, _NEWTON_DELAY)
+            after = loop.advance(task, rows, pace, before)
             return after, after.work - before.work
 
         state, work = lax.scan(tick, control.select(free, fresh, state), jnp.arange(_TICKS))
-        return state, loop.finish(task, rows, state), work
+        return state, finish(task, rows, state), work
 
     def play(pool: _Pool) -> _Pool:
         free = ~pool.states.running
@@ -79,10 +83,10 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
         usage = Usage(*(total + new for total, new in zip(pool.usage, counts, strict=True)))
         return _Pool(indices, states, issued, solutions, usage)
 
-    def one(index: Array) -> tuple[loop.State, Solution]:
+    def one(index: Array) -> tuple[State, Solution]:
         task, rows = instances.pick(index)
-        state = loop.start(task, rows)
-        return state, loop.finish(task, rows, state)
+        state = start(task, rows)
+        return state, finish(task, rows, state)
 
     def zeros(length: int, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), tree)

@@ -1,13 +1,19 @@
-"""Control flow that also works under `vmap` and `shard_map`."""
+"""Control flow that also works under `vmap` and `shard_map`, and on the host."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# JAX 0.10's older CPU emitters compile a third faster, and run as fast. Later versions drop them.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 
 
 def is_traced(tree: Any) -> bool:
@@ -44,13 +50,32 @@ def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
 
 
 def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
-    """Apply `body` if `condition` holds.
+    """Apply `body` if `condition` holds. The host decides a condition that it can read.
 
     Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn is skipped
     whenever no lane needs it.
     """
+    if not isinstance(condition, jax.core.Tracer):
+        return body(carry) if np.asarray(condition) else carry
     return loop(lambda c: c[0], lambda c: (jnp.bool_(False), body(c[1])), (condition, carry))[1]
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def stage(function: F) -> F:
+    """A part of the solver that the host compiles when it is first needed, and a trace inlines."""
+
+    @functools.wraps(function)
+    def firm(*arguments: Any) -> Any:
+        # A weakly typed result would make the next stage compile again.
+        return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)) if getattr(v, "weak_type", False) else v, function(*arguments))
+
+    compiled = jax.jit(firm, compiler_options=_OPTIONS)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        return (function if is_traced(arguments[-1]) else compiled)(*arguments)
+
+    return run  # type: ignore[return-value]

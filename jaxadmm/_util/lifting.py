@@ -4,6 +4,7 @@ Whatever the function closes over becomes a leaf of a pytree, so it can be batch
 differentiated, and new values do not compile again.
 """
 
+import functools
 import threading
 import types
 from collections import OrderedDict
@@ -16,6 +17,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxadmm._util.control import is_traced, varying_axes
+from jaxadmm._util.programs import is_polynomial
 from jaxadmm._util.pytree import Node, static
 
 _CACHE_SIZE = 32
@@ -65,6 +67,11 @@ class Program:
         self._key = (*key, tuple(map(name, jaxpr.outvars)))
         self._hash = hash(self._key)
 
+    @functools.cached_property
+    def polynomial(self) -> bool:
+        """Whether it is surely a polynomial in its last input."""
+        return is_polynomial(self.jaxpr, self.jaxpr.invars[-1:])
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -82,6 +89,8 @@ class Lifted(Node):
     def __call__(self, *inputs: Array) -> Array:
         (out,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.arguments, *inputs)
         return out
+
+    twice_differentiable = True
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -57,6 +57,27 @@ def norm(x: Array) -> Array:
     return norms(x)[0]
 
 
+def row_sums(*arrays: Array) -> tuple[Array, ...]:
+    """Sums of two or more arrays along their last axis, kept. Not meant to be differentiated."""
+    if arrays[0].shape[-1] > _SHORT:
+        return tuple(jnp.sum(array, axis=-1, keepdims=True) for array in arrays)
+    zeros = (np.zeros((), arrays[0].dtype),) * len(arrays)
+    sums = lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,))
+    return tuple(total[..., None] for total in sums)
+
+
+def geometric_mean(values: Array, otherwise: Array | float) -> Array:
+    """Of the positive, finite entries. A few that are far out of line move it little."""
+    counted = (values > 0) & (values < jnp.inf)
+    ones = counted.astype(values.dtype)
+    total, count = dots((jnp.log(jnp.where(counted, values, 1)), ones), (ones, ones))
+    return jnp.where(count > 0, jnp.exp(total / positive_or_one(count)), otherwise)
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
 def largest(x: Array) -> Array:
     """The largest entry of a vector, or zero if that is larger."""
     return _reduce(lax.max, 0, x)[0] if 1 < x.size <= _SHORT else jnp.max(x, initial=0)
@@ -98,9 +119,10 @@ def change(
     Where the values cancel to rounding error, or the move is so short that the trapezoid rule
     is exact to rounding, the gradients give the difference instead.
     """
-    slope, length, size = dots((gradients[0] + gradients[1], move), (move, move), (x, x))
+    long = (jnp.abs(move) > eps(x) ** (1 / 3) * jnp.abs(x)).astype(x.dtype)
+    slope, count = dots((gradients[0] + gradients[1], move), (long, long))
     trapezoid, direct = slope / 2, values[1] - values[0]
     noise = 16 * eps(x) * (jnp.abs(values[0]) + jnp.abs(values[1]))
-    short = length <= eps(x) ** (2 / 3) * size
+    short = count == 0
     trusted = (short | (jnp.abs(direct - trapezoid) <= noise)) & jnp.isfinite(direct)
     return jnp.where(trusted, trapezoid, direct)

@@ -51,6 +51,9 @@ class L1Box(L1):
     def _prox(self, x: Array, step: Array) -> Array:
         return clip(super()._prox(x, step), self.lower, self.upper)
 
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
     def _invalid(self, shape: Shape) -> Any:
         return super()._invalid(shape) | jnp.any(self.lower > self.upper)
 

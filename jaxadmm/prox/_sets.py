@@ -1,5 +1,6 @@
 """Indicators of convex sets of vectors."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -52,6 +53,9 @@ class Box(Term):
     def _prox(self, x: Array, step: Array) -> Array:
         return clip(x, self.lower, self.upper)
 
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
     def _invalid(self, shape: Shape) -> Any:
         return jnp.any(self.lower > self.upper)
 
@@ -72,6 +76,9 @@ class NonNegative(Term):
     def _prox(self, x: Array, step: Array) -> Array:
         return relu(x)
 
+    def _bounds(self) -> tuple[Any, Any]:
+        return 0.0, math.inf
+
 
 class Ball(Term):
     """What the norm balls share."""
@@ -84,12 +91,20 @@ class Ball(Term):
     def _invalid(self, shape: Shape) -> Any:
         return jnp.any(self.radius < 0)
 
+    def _bounds(self) -> tuple[Any, Any]:
+        return -self.radius, self.radius
+
 
 class L1Ball(Ball):
     """sum(|x|) <= radius. The radius is a scalar, or one number a copy."""
 
+    _weighted: ClassVar[bool] = True
+
     def _prox(self, x: Array, step: Array) -> Array:
-        magnitude = project_simplex(jnp.abs(x), self.radius)
+        return self._weighted_prox(x, None)
+
+    def _weighted_prox(self, x: Array, steps: Array | None) -> Array:
+        magnitude = project_simplex(jnp.abs(x), self.radius, steps)
         return jnp.where(jnp.abs(x) < magnitude, x, jnp.sign(x) * magnitude)
 
     def _sample(self, key: Array, center: Array) -> Array:
@@ -118,12 +133,19 @@ class Simplex(Term):
     """x >= 0 and sum(x) = total."""
 
     total: Any = 1.0
+    _weighted: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.nonnegative("total", self.total)
 
     def _prox(self, x: Array, step: Array) -> Array:
         return project_simplex(x, self.total)
+
+    def _weighted_prox(self, x: Array, steps: Array) -> Array:
+        return project_simplex(x, self.total, steps)
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return 0.0, self.total
 
     def _invalid(self, shape: Shape) -> Any:
         return jnp.any(self.total < 0)
@@ -137,6 +159,7 @@ class CappedSimplex(Term):
 
     total: Any
     cap: Any = 1.0
+    _weighted: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.nonnegative("total", self.total)
@@ -160,6 +183,12 @@ class CappedSimplex(Term):
 
     def _prox(self, x: Array, step: Array) -> Array:
         return project_capped_simplex(x, self.total, self.cap)
+
+    def _weighted_prox(self, x: Array, steps: Array) -> Array:
+        return project_capped_simplex(x, self.total, self.cap, steps)
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return 0.0, jnp.minimum(self.cap, self.total)
 
     def _invalid(self, shape: Shape) -> Any:
         return jnp.any((self.total < 0) | self._too_small(self.total, self.cap, shape))

@@ -21,6 +21,7 @@ class Term(Node):
 
     _ndim: ClassVar[int] = 1  # axes of one copy
     _elementwise: ClassVar[bool] = False  # parameters and steps may differ from entry to entry
+    _weighted: ClassVar[bool] = False  # it couples entries, yet has `_weighted_prox`
     _exact: ClassVar[bool] = False  # the prox makes no rounding error
     _concave: ClassVar[bool] = False  # `_smooth` is not zero
     _finite: ClassVar[bool] = False  # its domain is the whole space
@@ -42,6 +43,14 @@ class Term(Node):
     def _prox(self, x: Array, step: Array) -> Array:
         """`step` is a scalar, or has the rank of `x` and is constant on what the term couples."""
         raise NotImplementedError
+
+    def _weighted_prox(self, x: Array, steps: Array) -> Array:
+        """The point u of a set that minimises sum((u - x)^2 / steps)."""
+        raise NotImplementedError
+
+    def _bounds(self) -> tuple[Any, Any]:
+        """Lower and upper bounds on each entry that hold throughout the domain."""
+        return -math.inf, math.inf
 
     def _value(self, x: Array) -> Array:
         """The convex part of h."""

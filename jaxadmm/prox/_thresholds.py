@@ -1,6 +1,7 @@
 """The scalar shifts behind simplex-like projections, found without sorting.
 
-All act along the last axis. A kink counts as the flat side: there the derivative is zero.
+All act along the last axis. With `steps`, entry i moves by steps[i] times the shift, which is the
+projection in the metric 1 / steps. A kink counts as the flat side: there the derivative is zero.
 """
 
 import jax
@@ -8,7 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._util.control import loop
-from jaxadmm._util.numerics import eps
+from jaxadmm._util.numerics import eps, positive_or_one, row_sums
+
+_BISECTION_PERIOD = 8  # Newton's method can cycle between two kinks, so some trials bisect
+_MOST_TRIALS = 400  # enough bisections for a bracket that a huge cost has stretched
 
 
 def clip(x: Array, lower: Array | float, upper: Array | float) -> Array:
@@ -27,60 +31,70 @@ def _sum(x: Array) -> Array:
     return jnp.sum(x, axis=-1, keepdims=True)
 
 
+def _max(x: Array) -> Array:
+    return jnp.max(x, axis=-1, keepdims=True)
+
+
 @jax.custom_jvp
-def _simplex_shift(x: Array, total: Array) -> Array:
-    """The t with sum(max(x - t, 0)) = total, where max(x) = 0 (Michelot, JOTA 50, 1986)."""
+def _simplex_shift(x: Array, total: Array, steps: Array) -> Array:
+    """The t with sum(max(x - t steps, 0)) = total (Michelot, JOTA 50, 1986)."""
 
     def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[1]
-        kept = x >= shift
-        mean = (_sum(jnp.where(kept, x, 0)) - total) / _sum(kept.astype(x.dtype))
-        return shift, jnp.maximum(shift, mean)
+        kept = x >= shift * steps
+        mass, weight = row_sums(jnp.where(kept, x, 0), jnp.where(kept, steps, 0))
+        return shift, jnp.where(weight > 0, jnp.maximum(shift, (mass - total) / weight), shift)
 
     # The shift only rises, and each rise drops an entry, so the loop ends.
-    first = x[..., :1] * 0 - total
+    first = _max((x - total) / steps)
     return loop(lambda c: jnp.any(c[1] > c[0]), refine, (first - jnp.inf, first))[1]
 
 
 @_simplex_shift.defjvp
 def _simplex_shift_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
-    (x, total), (dx, dtotal) = primals, tangents
-    shift = _simplex_shift(x, total)
-    kept = (x > shift).astype(x.dtype)
-    return shift, (_sum(kept * dx) - dtotal) / jnp.maximum(_sum(kept), 1)
+    (x, total, steps), (dx, dtotal, _) = primals, tangents
+    shift = _simplex_shift(x, total, steps)
+    kept = (x > shift * steps).astype(x.dtype)
+    return shift, (_sum(kept * dx) - dtotal) / positive_or_one(_sum(kept * steps))
 
 
-def project_simplex(x: Array, total: Array) -> Array:
+def _weights(x: Array, steps: Array | None) -> Array:
+    return jnp.ones_like(x) if steps is None else lax.stop_gradient(steps)
+
+
+def project_simplex(x: Array, total: Array, steps: Array | None = None) -> Array:
+    steps = _weights(x, steps)
     # Centring keeps the sum accurate when x is far away.
-    x = x - lax.stop_gradient(jnp.max(x, axis=-1, keepdims=True))
-    return relu(x - _simplex_shift(x, total))
+    x = x - steps * lax.stop_gradient(_max((x - total) / steps))
+    return relu(x - steps * _simplex_shift(x, total, steps))
 
 
-def project_capped_simplex(x: Array, total: Array, cap: Array) -> Array:
+def project_capped_simplex(x: Array, total: Array, cap: Array, steps: Array | None = None) -> Array:
     """Project on {0 <= u <= cap, sum(u) = total} by Newton's method inside a bracket."""
+    steps = _weights(x, steps)
 
     def excess_and_slope(x: Array, total: Array, cap: Array) -> tuple[Array, Array]:
         free = (x > 0) & (x < cap)
-        return _sum(clip(x, 0.0, cap)) - total, _sum(free.astype(x.dtype))
+        return _sum(clip(x, 0.0, cap)) - total, _sum(jnp.where(free, steps, 0))
 
     point, goal, limit = lax.stop_gradient((x, total, jnp.minimum(cap, total)))
 
     def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, shift, low, high = carry
-        excess, slope = excess_and_slope(point - shift, goal, limit)
+        excess, slope = excess_and_slope(point - shift * steps, goal, limit)
         low, high = jnp.where(excess > 0, shift, low), jnp.where(excess > 0, high, shift)
-        newton = shift + excess / jnp.maximum(slope, 1)
-        inside = (slope > 0) & (newton >= low) & (newton <= high) & (count % 8 < 7)
+        newton = shift + excess / positive_or_one(slope)
+        trusted = count % _BISECTION_PERIOD < _BISECTION_PERIOD - 1
+        inside = (slope > 0) & (newton >= low) & (newton <= high) & trusted
         solved = jnp.abs(excess) <= 4 * eps(x) * goal
         better = jnp.where(solved, shift, jnp.where(inside, newton, (low + high) / 2))
         return count + 1, jnp.any(better != shift), better, low, high
 
-    low = jnp.min(point, axis=-1, keepdims=True) - limit
-    high = jnp.max(point, axis=-1, keepdims=True) + 0 * limit
+    low, high = -_max((limit - point) / steps), _max(point / steps) + 0 * limit
     start: tuple[Array, ...] = (jnp.int32(0), jnp.bool_(True), (low + high) / 2, low, high)
-    x = x - loop(lambda c: c[1] & (c[0] < 200), narrow, start)[2]
+    x = x - steps * loop(lambda c: c[1] & (c[0] < _MOST_TRIALS), narrow, start)[2]
     # A last Newton step removes the rounding of the shift and carries the derivative.
     excess, slope = excess_and_slope(x, total, cap)
-    return clip(x - jnp.where(slope > 0, excess / jnp.maximum(slope, 1), 0), 0.0, cap)
+    return clip(x - steps * jnp.where(slope > 0, excess / positive_or_one(slope), 0), 0.0, cap)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core.certificate import Reading
 from jaxadmm._util.control import select
 
 ALPHA = 0.01  # the paper leaves it open
@@ -26,11 +25,16 @@ def first_epoch(like: Array) -> Epochs:
 
 
 def multiplier_test(
-    epochs: Epochs, reading: Reading, descent: Array, alpha: Array | float, bound: Array
+    epochs: Epochs,
+    stationary: Array,
+    within: Array,
+    limit: Array,
+    descent: Array,
+    alpha: Array | float,
 ) -> tuple[Array, Epochs]:
-    """Whether to update the multipliers after this sweep. `bound` is the paper's C."""
+    """Whether to update the multipliers, given whether |v| is within rho = `limit`, and within C."""
     total, sweeps = epochs.descent + descent, epochs.sweeps + 1
-    slow = reading.limit**2 / (alpha * (epochs.updates + 1)) >= total / sweeps
-    update = reading.stationary | ((reading.point.stationarity <= bound) & slow)
+    slow = limit**2 / (alpha * (epochs.updates + 1)) >= total / sweeps
+    update = stationary | (within & slow)
     following = Epochs(total, sweeps, epochs.updates + update.astype(total.dtype))
-    return update, select(reading.stationary, first_epoch(total), following)
+    return update, select(stationary, first_epoch(total), following)

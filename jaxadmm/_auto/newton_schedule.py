@@ -1,0 +1,92 @@
+"""When `Auto` tries a streak of Newton steps, and for how long."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._auto import newton
+from jaxadmm._auto.recipe import Recipe
+from jaxadmm._core.certificate import Candidate
+from jaxadmm._core.interface import Iterate, Pace
+from jaxadmm._core.scaling import Sample
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.numerics import largest
+
+_OVERHEAD = 100.0  # first-order steps that even the smallest streak costs
+_FIRST_STREAK = 5e11  # the most steps times variables cubed, until first-order steps catch up
+_BACKOFF = 4.0  # the wait grows by this factor after each streak
+_SHORT_STREAK = 10  # Newton steps
+
+
+class Streak(NamedTuple):
+    """A run of Newton sweeps, each on its own model of f."""
+
+    newton: newton.Newton
+    center: Sample  # of the next model
+    error: Array  # what a candidate has to halve to be adopted
+    travelled: Array  # the last sweep solved its model, and moved x far
+
+
+class Schedule(NamedTuple):
+    streak: Streak
+    active: Array  # a streak is under way
+    wait: Array  # first-order steps to take before the next
+    waited: Array
+    still: Array  # the entries that the last sweep left unchanged
+    ripe: Array  # the wait is over
+
+
+def usual_wait(problem: Problem, recipe: Recipe) -> float:
+    """A multiple of the first-order steps that cost as much as a short streak."""
+    rows, size = problem.A.shape
+    return recipe.newton_wait * (_OVERHEAD + size * (size + rows) / (size + 4 * rows))
+
+
+def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
+    """A warm start is likely to have the right active set, so it does not wait."""
+    zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
+    nowhere = Candidate(x=x, subgradient=x, multipliers=jnp.zeros_like(problem.b), step=x)
+    center = Sample(x=x, value=zero, gradient=x)
+    return Schedule(
+        streak=Streak(newton=newton.begin(nowhere), center=center, error=zero, travelled=no),
+        active=no,
+        wait=zero + (0 if warm else usual_wait(problem, recipe)),
+        waited=zero,
+        still=jnp.zeros(x.shape, bool),
+        ripe=no,
+    )
+
+
+def after_sweep(recipe: Recipe, before: Iterate, after: Iterate) -> Schedule:
+    """The wait is over once the active set has settled, or is long in doing so."""
+    old, inner = before.memory.schedule, before.memory.inner
+    still = inner.momentum.x == before.x
+    waited = old.waited + inner.steps.astype(old.waited.dtype)
+    changes = (still != old.still).astype(waited.dtype)
+    settled, accepted = (largest(v) == 0 for v in (changes, jnp.abs(inner.momentum.x - after.x)))
+    ripe = waited >= jnp.where(settled, old.wait, recipe.unsettled_wait * old.wait)
+    return old._replace(waited=waited, still=still, ripe=ripe & accepted & inner.eager)
+
+
+def due(schedule: Schedule, pace: Pace) -> Array:
+    allowed = pace.newton & (schedule.waited >= pace.newton_delay * schedule.wait)
+    return schedule.active | (schedule.ripe & allowed)
+
+
+def after_newton(problem: Problem, recipe: Recipe, old: Schedule, better: Array) -> Schedule:
+    """Go on while the streak makes progress, or has yet to solve its model."""
+    state, size, usual = old.streak.newton, old.still.size, usual_wait(problem, recipe)
+    taken = state.steps.astype(old.wait.dtype)
+    # Finding the active set can take a step for each variable. On a large problem, a streak gets
+    # that many only once first-order steps have had as long.
+    affordable = _FIRST_STREAK / size**3 * jnp.maximum(1, old.wait / usual)
+    allowed = jnp.minimum(2 * (_OVERHEAD + size), affordable)
+    more = ~state.failed & (taken < allowed) & (better | old.streak.travelled | ~state.solved)
+    wasted = usual * (1 + taken / _SHORT_STREAK)
+    return old._replace(
+        active=more,
+        wait=jnp.where(more, old.wait, _BACKOFF * old.wait + wasted),
+        waited=jnp.where(more, old.waited, 0),
+        ripe=jnp.bool_(False),
+    )

@@ -1,0 +1,72 @@
+"""The linear solver behind the Newton steps: dense Cholesky, for problems that fit."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxadmm._model.operators import Operator
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.control import vary, varying_axes
+from jaxadmm._util.numerics import positive_or_one
+
+MAX_VARIABLES = 2000
+MAX_ENTRIES = 10**7  # rows times variables
+
+
+def fits(problem: Problem) -> bool:
+    rows, size = problem.A.shape
+    return size <= MAX_VARIABLES and rows * size <= MAX_ENTRIES
+
+
+def operations(problem: Problem) -> float:
+    """The arithmetic in one Newton step."""
+    rows, size = problem.A.shape
+    return size**2 * (size / 3 + 2 * (rows - problem.equalities)) + 1
+
+
+def identity(like: Array) -> Array:
+    return vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
+
+
+class DenseSystem(NamedTuple):
+    hessian: Array
+    A: Array
+    weights: Array  # one over each row's squared length, in the scaled variables
+    gram: Array  # A^T diag(weights) A over the equalities
+
+    @classmethod
+    def of(cls, problem: Problem, operator: Operator, hessian: Array, metric: Array) -> Self:
+        A, count = operator.columns(metric), problem.equalities
+        weights = 1 / positive_or_one((A * A) @ (1 / metric))
+        gram = A[:count].T @ (weights[:count, None] * A[:count])
+        return cls(hessian=hessian, A=A, weights=weights, gram=gram)
+
+    def solve(
+        self,
+        problem: Problem,
+        terms: Callable[[Array], Array],
+        damping: Array,
+        penalty: Array,
+        binding: Array,
+        side: Array,
+    ) -> Array:
+        """(H + terms + diag(damping) + penalty A^T diag(weights) A)^-1 side, over binding rows.
+
+        NaN unless the matrix is positive definite.
+        """
+        basis = identity(side)
+        if problem.h.elementwise:
+            matrix = basis * (terms(basis[0] * 0 + 1) + damping)[None, :]
+        else:
+            matrix = jax.vmap(terms)(basis) + basis * damping[None, :]
+        gram, count = self.gram, problem.equalities
+        if count < len(self.A):
+            weights = jnp.where(binding, self.weights, 0)[count:, None]
+            gram += self.A[count:].T @ (weights * self.A[count:])
+        # The matrix is symmetric, and its transpose is already in LAPACK's layout.
+        matrix = (self.hessian + penalty * gram + matrix).T
+        return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), side)

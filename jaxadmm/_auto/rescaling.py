@@ -1,0 +1,71 @@
+"""When the steps adopt a newly measured scale, and what carries over."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._auto.memory import Units, restart
+from jaxadmm._auto.recipe import Recipe
+from jaxadmm._core.interface import Iterate
+from jaxadmm._core.rows import Rows
+from jaxadmm._core.scaling import Sample, Scale
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.control import select
+from jaxadmm._util.numerics import geometric_mean, largest, norm, positive_or_one
+
+DRIFT = 8.0  # a step that is out by this factor is worth the loss of the momentum
+_STEEP = 10.0  # a start on a bound is left if the gradient changes this much faster than expected
+_COLLAPSE = 1e-3  # if the scale falls by more, old multipliers would take long to unlearn
+
+
+def rescale(
+    problem: Problem,
+    rows: Rows,
+    recipe: Recipe,
+    iterate: Iterate,
+    scale: Scale,
+    here: Sample,
+    inner: Sample,
+) -> tuple[Iterate, Array]:
+    memory, metric = iterate.memory, scale.metric
+    first = memory.units.size == 0
+    ratios = metric / memory.units.metric
+    adopted = largest(jnp.maximum(ratios, 1 / ratios)) > DRIFT
+    adopted = first | (adopted & memory.inner.eager & jnp.isfinite(norm(ratios**0.25)))
+    level = jnp.where(first, 1, geometric_mean(ratios, 1))
+
+    at = select(first & _steep(metric, here, inner), inner, here)
+    weights = 1 / positive_or_one(rows.scaled.row_squares(metric**-0.5))
+    penalty = jnp.maximum(recipe.penalty, iterate.penalty / jnp.maximum(level, 1))
+    lipschitz = 1 + 1 / recipe.stepsize + penalty * min(problem.b.size, 1)
+    fresh = restart(rows, iterate, at, lipschitz)
+    root = jnp.sqrt(metric)
+    distance = norm(jnp.sqrt(weights) * problem.clamp(fresh.memory.center.offsets))
+    size = jnp.maximum(norm(root * at.x), distance)
+    size = jnp.where(size > 0, size, positive_or_one(norm(root * scale.geometry.sizes)))
+    units = Units(metric=metric, weights=weights, size=size, lipschitz=lipschitz)
+    fresh = fresh._replace(
+        multipliers=iterate.multipliers * jnp.where(level < _COLLAPSE, level, 1),
+        penalty=penalty,
+        stepsizes=jnp.full_like(iterate.stepsizes, recipe.stepsize),
+        memory=fresh.memory._replace(
+            units=units,
+            inner=fresh.memory.inner._replace(limit=jnp.zeros_like(size)),
+            incumbent=select(first, memory.incumbent._replace(at=at), memory.incumbent),
+        ),
+    )
+    iterate = select(adopted, fresh, iterate)
+    memory = iterate.memory
+    units = memory.units._replace(lipschitz=relative_lipschitz(iterate))
+    return iterate._replace(memory=memory._replace(units=units)), adopted
+
+
+def relative_lipschitz(iterate: Iterate) -> Array:
+    """M, over what a scale that fits would make it."""
+    penalty = iterate.penalty * min(iterate.multipliers.size, 1)
+    return iterate.memory.inner.momentum.lipschitz / (1 + penalty)
+
+
+def _steep(metric: Array, here: Sample, inner: Sample) -> Array:
+    change = norm((here.gradient - inner.gradient) / jnp.sqrt(metric))
+    expected = norm((here.x - inner.x) * jnp.sqrt(metric))
+    return ~(change <= _STEEP * expected) & jnp.isfinite(inner.value)

@@ -1,0 +1,64 @@
+"""A sweep of `Auto`: bursts of steps on all of x, until the subproblem is solved well enough."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._auto import fista
+from jaxadmm._auto.memory import Inner, subproblem
+from jaxadmm._auto.recipe import Recipe
+from jaxadmm._core.certificate import Candidate
+from jaxadmm._core.interface import Iterate, Sweep
+from jaxadmm._core.rows import Rows
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.control import loop
+
+REACH = 10.0  # a sweep that travels this many times the size of x may have no minimum to find
+_PAPERS_ACCURACY = 0.25  # a little inside A-BIPP's test, which asks for 1 / sqrt(8)
+_SAFETY = 0.8  # the steps only estimate |v|, so they aim below what the multiplier rule needs
+
+
+def sweep(
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, budget: Array | None
+) -> Sweep:
+    """It pauses once `budget` steps are spent."""
+    sub, first = subproblem(iterate), iterate.memory.inner
+    units = iterate.memory.units
+    reach = REACH * jnp.maximum(units.length(iterate.x), units.size)
+
+    def advance(carry: tuple[Inner, Array]) -> tuple[Inner, Array]:
+        inner = carry[0]
+        momentum, report = fista.burst(problem, rows, recipe, sub, inner.momentum)
+        steps = inner.steps + recipe.burst
+        done = report.stable & (solved(recipe, iterate, report) | (report.travel > reach))
+        inner = inner._replace(
+            momentum=momentum, steps=steps, blocked=inner.blocked | ~report.finite
+        )
+        return inner, done | (steps >= inner.longest)
+
+    def keep_going(carry: tuple[Inner, Array]) -> Array:
+        return ~carry[1] if budget is None else ~carry[1] & (carry[0].steps < first.steps + budget)
+
+    inner, done = loop(keep_going, advance, (first, jnp.bool_(False)))
+    x, steps = inner.momentum.x, inner.momentum.step / units.metric
+    candidate = Candidate(
+        x=x,
+        subgradient=(inner.momentum.source - x) / steps,
+        multipliers=rows.to_user(sub.estimate(problem, rows, x)),
+        step=steps,
+    )
+    return Sweep(
+        iterate=iterate._replace(memory=iterate.memory._replace(inner=inner)),
+        candidate=candidate,
+        finished=done,
+        gradients=inner.steps - first.steps,
+    )
+
+
+def solved(recipe: Recipe, iterate: Iterate, report: fista.Report) -> Array:
+    """Whether the residual is small beside the move, the violation, the tolerance or rounding."""
+    inner = iterate.memory.inner
+    accuracy = jnp.where(inner.eager, recipe.accuracy, _PAPERS_ACCURACY)
+    enough = jnp.maximum(accuracy * report.travel / iterate.stepsizes[0], report.rounding)
+    push = iterate.memory.units.price(report.multipliers - iterate.multipliers)
+    wanted = jnp.maximum(inner.limit / 2, jnp.where(inner.eager, _SAFETY * recipe.eagerness * push, 0))
+    return (report.residual <= enough) | (report.stationarity <= wanted)

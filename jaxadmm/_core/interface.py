@@ -1,0 +1,159 @@
+"""What the loop asks of a method."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._core.certificate import Candidate, Point, Reading
+from jaxadmm._core.limits import Limits
+from jaxadmm._core.rows import Rows
+from jaxadmm._core.scaling import Sample, Scale
+from jaxadmm._core.solution import Resume, Stats
+from jaxadmm._model.problem import Problem
+from jaxadmm._util import checks
+from jaxadmm._util.pytree import Node, static
+
+
+class Iterate(NamedTuple):
+    x: Array  # z, the centre of the next sweep's prox terms
+    multipliers: Array  # q, for the scaled rows
+    penalty: Array  # c
+    stepsizes: Array  # lambda, one a block
+    memory: Any  # the method's own
+
+
+class Pace(NamedTuple):
+    """Limits on one round, set by whoever drives the loop."""
+
+    steps: Any = None  # pause after this many steps; None never pauses
+    newton: Any = True  # whether a streak of Newton steps may begin next
+    newton_delay: Any = 1.0  # multiplies the wait before it
+
+
+class Sweep(NamedTuple):
+    iterate: Iterate  # with the sweep's changes to stepsizes and memory
+    candidate: Candidate
+    finished: Array  # false if it paused
+    gradients: Array
+
+
+class Update(NamedTuple):
+    iterate: Iterate
+    multipliers_changed: Array
+    met_nonfinite: Array  # the sweep had to back away from NaN or infinity
+    broken: Array  # and could not
+    exhausted: Array  # the method has nothing more to try
+    misfit: Array  # the scale no longer fits
+
+
+class Situation(NamedTuple):
+    """What a method is told between sweeps."""
+
+    candidate: Candidate  # the last one judged
+    point: Point  # what the certificate made of it
+    aimed_error: Array  # its error by the limits that the solver aims at
+    tol: Any
+    limits: Limits | None
+    scale: Scale
+    stats: Stats
+
+
+class Refinement(NamedTuple):
+    iterate: Iterate
+    candidate: Candidate
+    proposed: Array  # the candidate is new
+    misfit: Array  # as in `Update`
+    newton_steps: Array
+    gradients: Array
+
+
+class Inspection(NamedTuple):
+    """A method may decline a certified point. It cannot accept any other."""
+
+    iterate: Iterate
+    accepted: Array
+    exhausted: Array  # declined, with nothing more to try
+    gradients: Array
+
+
+class Method(Node):
+    """A way to sweep, and rules for the stepsizes, the multipliers and the penalty."""
+
+    batching: str = dataclasses.field(default="auto", kw_only=True, metadata={"static": True})
+    lanes: int | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+
+    _scaled: ClassVar[bool] = False  # it works in scaled rows and variables, and inspects
+    _patience: ClassVar[int | None] = None  # sweeps without progress before giving up
+
+    def __post_init__(self) -> None:
+        checks.choice("batching", self.batching, ("auto", "sequential", "lockstep"))
+        if self.lanes is not None:
+            checks.integer("lanes", self.lanes, 1)
+
+    def _bind(self, problem: Problem, dtype: Any) -> "Method":
+        """Check the options against the problem, and give them the working dtype."""
+        return self
+
+    def _rows(self, problem: Problem, dtype: Any) -> Rows:
+        """Must read only the operator, so that a batch which shares it can share the result."""
+        raise NotImplementedError
+
+    def _start(self, problem: Problem, rows: Rows, x: Array, warm: Resume | None) -> Iterate:
+        raise NotImplementedError
+
+    def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, budget: Array | None) -> Sweep:
+        raise NotImplementedError
+
+    def _update(
+        self, problem: Problem, rows: Rows, iterate: Iterate, reading: Reading, count: Array
+    ) -> Update:
+        """What follows sweep number `count`."""
+        raise NotImplementedError
+
+    def _rescale(
+        self, problem: Problem, rows: Rows, iterate: Iterate, scale: Scale, *samples: Sample
+    ) -> tuple[Iterate, Array]:
+        """Take note of a new scale, and of f at x and at the interior. Say if it was adopted."""
+        return iterate, jnp.bool_(False)
+
+    def _refines(self, problem: Problem) -> bool:
+        return False
+
+    def _refinement_due(self, iterate: Iterate, pace: Pace) -> Array:
+        raise NotImplementedError
+
+    def _refine(self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation) -> Refinement:
+        """The host may run this, so all of its arithmetic must be in stages."""
+        raise NotImplementedError
+
+    def _inspect(
+        self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation
+    ) -> Inspection:
+        raise NotImplementedError
+
+
+class Task(Node):
+    """Everything that one solve needs."""
+
+    problem: Problem
+    x0: list[Array]
+    method: Method
+    tol: Any
+    max_iter: Array
+    warm: Resume | None
+    history: int = static()
+    verbose: bool = static()
+
+    def rows(self) -> Rows:
+        return self.method._rows(self.problem, self.x0[0].dtype)
+
+    def without_f(self) -> "Task":
+        return self._replace(problem=self.problem.without_f())
+
+    def simplified(self) -> "Task":
+        """The task with alike leaves stacked, unless its blocks are the leaves."""
+        if getattr(self.method, "blocks", None) == "leaf":
+            return self
+        return self._replace(problem=self.problem._replace(h=self.problem.h.merged()))

@@ -1,0 +1,98 @@
+"""What a float `tol` allows each entry of the residuals.
+
+An entry is compared with the terms that it is the sum of, as in the componentwise backward error
+of Oettli and Prager, so units cancel. Where all of those terms vanish it needs a floor, which
+comes from the other entries (after Arioli, Demmel and Duff, 1989).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxadmm._core.rows import Rows
+from jaxadmm._core.scaling import Sample, Scale, Site
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.control import repeat
+from jaxadmm._util.numerics import eps, finite_or_zero, largest, probe
+
+SECANTS = 4  # gradients that measure how the gradient changes
+_CURVATURE_SHARE = 1e-2  # of tol: leaves x right to about tol up to a condition number of 100
+_LEAST_ULPS = 100  # unless that would ask for x to fewer rounding errors than this
+_FLOOR = 1e-2  # an entry that vanishes is measured as this share of the largest free one
+_AIM = 1e-3  # the solver tries for floors this much lower before it settles
+_FADED = 1e-7  # if all of x vanishes, it is measured as this share of its largest value
+
+
+class Allowance(NamedTuple):
+    stationarity: Array  # for each variable, beyond tol times its gradient and its subgradient
+    rows: Array  # for each row's violation
+
+
+class Limits(NamedTuple):
+    certified: Allowance  # what a success needs
+    aimed: Allowance  # the same with lower floors
+    noise: Allowance  # the rounding of the sums, which counts against a point
+
+
+def unmeasured(x: Array, b: Array) -> Limits:
+    nothing = Allowance(stationarity=jnp.zeros_like(x), rows=jnp.zeros_like(b))
+    return Limits(certified=nothing, aimed=nothing, noise=nothing)
+
+
+def measure_limits(
+    problem: Problem, rows: Rows, tol: Array, site: Site, scale: Scale, here: Sample
+) -> Limits:
+    """The limits at `site`, where f is `here`."""
+    _, value, gradient = here
+    sizes, _, coupled, held, _ = scale.geometry
+    ulp, magnitude = eps(tol), jnp.maximum(jnp.abs(site.x), _FADED * site.peak)
+    share = jnp.maximum(_CURVATURE_SHARE * tol, jnp.minimum(tol, _LEAST_ULPS * ulp))
+
+    # Curvature: the change in the gradient when each variable moves by its own size. A sum of
+    # squares hides rounding errors of the size of its root, which gives the second floor.
+    root = jnp.sqrt(jnp.maximum(scale.metric, scale.curvature))
+    widest = largest(jnp.where(held, 0, magnitude * root))
+    floor = jnp.maximum(_FLOOR * widest, 4 * ulp / share * jnp.sqrt(jnp.abs(value))) / root
+    reach = jnp.maximum(magnitude, floor)
+    bend = _secants(problem, site.x, gradient, reach, jnp.sqrt(share), 1 / scale.metric)
+    own_bend = bend * jnp.where(reach > magnitude, jnp.maximum(magnitude / reach, _AIM), 1)
+
+    # Multipliers: degenerate ones can be arbitrarily large, so their terms count only up to the
+    # largest force on a free variable. A variable without any cost takes its floor from that too.
+    forces = tol * (jnp.abs(gradient) + jnp.abs(site.subgradient)) + share * own_bend
+    least = 1 / largest(jnp.where(forces > 0, 1 / (forces * sizes), 0))
+    work = jnp.maximum(largest(jnp.where(held, 0, forces * magnitude)), finite_or_zero(least))
+    force = jnp.where(coupled, work / jnp.maximum(sizes, magnitude), 0)
+    terms = jnp.sqrt(rows.user.column_squares(site.multipliers))
+    priced = jnp.minimum(tol * terms, force)
+
+    row_terms = jnp.maximum(jnp.abs(problem.b), jnp.sqrt(rows.user.row_squares(site.x)))
+    row_floor = _FLOOR * jnp.sqrt(rows.user.row_squares(sizes))
+
+    def allowance(bend: Array, lowered: float) -> Allowance:
+        return Allowance(
+            stationarity=share * bend + jnp.maximum(priced, lowered * _FLOOR * force),
+            rows=tol * jnp.maximum(row_terms, lowered * row_floor),
+        )
+
+    noise = Allowance(stationarity=ulp / 2 * (own_bend + terms), rows=ulp / 2 * row_terms)
+    return Limits(certified=allowance(bend, 1), aimed=allowance(own_bend, _AIM), noise=noise)
+
+
+def _secants(
+    problem: Problem, x: Array, gradient: Array, reach: Array, length: Array, steps: Array
+) -> Array:
+    """How much each entry of the gradient changes when the variables move by about `reach`.
+
+    It is extrapolated from real moves of `length` times that. The Hessian would not do: beside a
+    steep bound it is vast, and would excuse any residual.
+    """
+    lower, upper = problem.h.bounds(x)
+
+    def add(i: Array, total: Array) -> Array:
+        move = jnp.clip(length * reach * probe(x, i), (lower - x) / 2, (upper - x) / 2)
+        moved = problem.h.project(x + move, steps)
+        return total + finite_or_zero(jnp.abs(problem.gradient(moved) - gradient))
+
+    return repeat(SECANTS, add, lax.full_like(gradient, 0)) / (SECANTS * length)

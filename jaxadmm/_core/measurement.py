@@ -1,0 +1,52 @@
+"""The stage that measures the scale and the limits at the current point."""
+
+import jax.numpy as jnp
+
+from jaxadmm._core.interface import Task
+from jaxadmm._core.limits import SECANTS, measure_limits
+from jaxadmm._core.rows import Rows
+from jaxadmm._core.scaling import Site, measure_geometry, measure_scale, sample
+from jaxadmm._core.state import State
+from jaxadmm._util.control import stage
+from jaxadmm._util.numerics import finite_or_zero, largest
+
+_BACKOFF = 4  # while the scale holds, it is measured after this many times as many sweeps
+_FOLLOW_UP = 8  # once it has moved, after one more sweep for every so many made
+
+
+@stage
+def measure(task: Task, rows: Rows, state: State) -> State:
+    problem, candidate, count = task.problem, state.candidate, state.stats.iterations
+    # A candidate that fails may be one that the method has rejected, and far from anything.
+    x = jnp.where((state.latest.error <= 1) & ~state.standing.pending, candidate.x, state.iterate.x)
+    site = Site(
+        x=x,
+        subgradient=finite_or_zero(candidate.subgradient),
+        multipliers=finite_or_zero(candidate.multipliers),
+        peak=jnp.maximum(state.peak, jnp.abs(x)),
+    )
+    geometry = measure_geometry(problem, rows, site, state.scale)
+    here = sample(problem, x)
+    inner = here if problem.f.program.polynomial else sample(problem, geometry.interior)
+    scale, gradients = measure_scale(problem, site, geometry, inner)
+    limits = state.limits
+    if limits is not None:
+        limits = measure_limits(problem, rows, task.tol, site, scale, here)
+        gradients += SECANTS
+    iterate, moved = task.method._rescale(problem, rows, state.iterate, scale, here, inner)
+    wait = jnp.where(moved & (count > 0), 1 + count // _FOLLOW_UP, (_BACKOFF - 1) * count)
+    newton_length = jnp.where(count == 0, finite_or_zero(inner.gradient / scale.metric), 0)
+    return state._replace(
+        iterate=iterate,
+        standing=state.standing._replace(
+            pending=state.standing.pending | ((count > 0) & (limits is not None)),
+            measured=largest(jnp.abs(x - candidate.x)) == 0,
+        ),
+        scale=scale,
+        limits=limits,
+        next_measurement=jnp.maximum(count + wait, _BACKOFF),
+        peak=site.peak,
+        origin=state.origin._replace(sizes=jnp.maximum(state.origin.sizes, jnp.abs(newton_length))),
+        stats=state.spend(gradients + 2),
+        due=state.due._replace(measure=jnp.bool_(False)),
+    )

@@ -1,0 +1,199 @@
+"""What the loop carries, from its first value to the `Solution`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._core import diagnosis, history, limits, progress, scaling
+from jaxadmm._core.certificate import Candidate, Point
+from jaxadmm._core.interface import Iterate, Situation, Task
+from jaxadmm._core.rows import Rows
+from jaxadmm._core.solution import Resume, Solution, Stats, Status
+from jaxadmm._core.tolerance import AbsoluteTolerance
+from jaxadmm._model.layout import join
+from jaxadmm._util.control import select, vary, varying_axes
+
+RUNNING = -1
+
+
+class Due(NamedTuple):
+    """The stages that must run before the next sweep."""
+
+    refine: Array
+    measure: Array
+    diagnose: Array
+    inspect: Array
+
+    def any(self) -> Array:
+        return self.refine | self.measure | self.diagnose | self.inspect
+
+
+class Standing(NamedTuple):
+    """Of the current candidate."""
+
+    pending: Array  # it is to be judged before the next sweep
+    refined: Array  # it came from a refinement, not from a sweep
+    measured: Array  # the limits were measured at it
+
+
+class Watch(NamedTuple):
+    """What is remembered in order to notice that the run is going nowhere."""
+
+    latest: Array  # the aimed error of the current candidate
+    error: Array  # that of the last sweep which made progress
+    idle: Array  # sweeps since
+    rounded: Array  # those of them that ended at rounding level
+    blocked: Array  # those of them that met NaN or infinity
+    certified: Array  # sweeps that met the certificate, but not the aim
+    feasibility: Array  # after the last sweep whose number was a power of two
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    candidate: Candidate
+    standing: Standing
+    latest: Point  # the candidate, judged
+    best: Point
+    scale: scaling.Scale
+    limits: limits.Limits | None  # None under an absolute tolerance
+    next_measurement: Array  # the sweep after which the scale is measured again
+    peak: Array  # the largest magnitude of each variable at a measurement
+    origin: diagnosis.Origin
+    watch: Watch
+    stats: Stats
+    recorder: history.Recorder | None
+    due: Due
+    status: Array  # a `Status`, or RUNNING
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+    @property
+    def work(self) -> Array:
+        return self.stats.gradient_evaluations + self.stats.newton_steps
+
+    def situation(self, task: Task) -> Situation:
+        return Situation(
+            candidate=self.candidate,
+            point=self.latest,
+            aimed_error=self.watch.latest,
+            tol=task.tol,
+            limits=self.limits,
+            scale=self.scale,
+            stats=self.stats,
+        )
+
+    def spend(self, gradients: Array | int) -> Stats:
+        total = self.stats.gradient_evaluations + gradients
+        return self.stats._replace(gradient_evaluations=total)
+
+
+def is_relative(task: Task) -> bool:
+    return not isinstance(task.tol, AbsoluteTolerance)
+
+
+def needs_scale(task: Task) -> bool:
+    return task.method._scaled or is_relative(task)
+
+
+def start(task: Task, rows: Rows) -> State:
+    problem, warm, x = task.problem, task.warm, join(task.x0)
+    multipliers = jnp.zeros_like(problem.b)
+    if warm is not None:
+        usable = jnp.all(jnp.isfinite(warm.x)) & jnp.all(jnp.isfinite(warm.multipliers))
+        x = jnp.where(usable, warm.x, x)
+        multipliers = problem.clamp(jnp.where(usable, warm.multipliers, 0))
+        warm = warm._replace(multipliers=multipliers)
+    x = problem.h.project(x)
+    iterate = task.method._start(problem, rows, x, warm)
+    inf, zero, no = jnp.full((), jnp.inf, x.dtype), jnp.int32(0), jnp.bool_(False)
+    status = jnp.where(problem.h.invalid(), Status.INFEASIBLE.value, RUNNING)
+    status = jnp.where(diagnosis.has_nan(problem, rows), Status.NONFINITE.value, status)
+    unjudged = Point(
+        x=x,
+        multipliers=jnp.zeros_like(problem.b),
+        residual=jnp.full_like(x, jnp.inf),
+        objective=inf,
+        stationarity=inf,
+        feasibility=inf,
+        error=inf,
+    )
+    state = State(
+        iterate=iterate,
+        candidate=Candidate(
+            x=x, subgradient=jnp.zeros_like(x), multipliers=multipliers, step=jnp.ones_like(x)
+        ),
+        standing=Standing(pending=no, refined=no, measured=no),
+        latest=unjudged,
+        best=unjudged,
+        scale=scaling.unmeasured(x),
+        limits=limits.unmeasured(x, problem.b) if is_relative(task) else None,
+        next_measurement=zero,
+        peak=jnp.zeros_like(x),
+        origin=diagnosis.origin(problem, rows, x),
+        watch=Watch(
+            latest=inf,
+            error=inf,
+            idle=zero,
+            rounded=zero,
+            blocked=zero,
+            certified=zero,
+            feasibility=inf,
+        ),
+        stats=Stats(
+            iterations=zero,
+            multiplier_updates=zero,
+            gradient_evaluations=zero,
+            newton_steps=zero,
+            penalty=iterate.penalty,
+            stepsizes=iterate.stepsizes,
+        ),
+        recorder=history.empty(task.history, iterate.stepsizes) if task.history else None,
+        due=Due(
+            refine=no, measure=(status == RUNNING) & needs_scale(task), diagnose=no, inspect=no
+        ),
+        status=status.astype(jnp.int32),
+    )
+    return vary(state, varying_axes(x))
+
+
+def finish(task: Task, rows: Rows, state: State) -> Solution:
+    """The solution, with x and the residual still flat."""
+    iterate, count, status = state.iterate, task.problem.equalities, state.status
+    # A success, and a proof of infeasibility or unboundedness, belong to the last point.
+    last = status == Status.CONVERGED.value
+    last |= (status == Status.INFEASIBLE.value) | (status == Status.UNBOUNDED.value)
+    best = select(last, state.latest, state.best)
+    judged = best.stationarity < jnp.inf
+    cut_short = status == Status.MAX_ITER.value
+    resume = Resume(
+        x=jnp.where(cut_short, iterate.x, best.x),
+        multipliers=jnp.where(cut_short, rows.to_user(iterate.multipliers), best.multipliers),
+        penalty=jnp.where(cut_short, iterate.penalty, state.stats.penalty),
+        stepsizes=iterate.stepsizes,
+        scaled=jnp.bool_(task.method._scaled),
+    )
+    solution = Solution(
+        x=best.x,
+        multipliers=best.multipliers[:count],
+        multipliers_ub=best.multipliers[count:],
+        objective=jnp.where(judged, best.objective, jnp.nan),
+        residual=jnp.where(judged, best.residual, jnp.nan),
+        stationarity=jnp.where(judged, best.stationarity, jnp.nan),
+        feasibility=jnp.where(judged, best.feasibility, jnp.nan),
+        status=status,
+        success=status == Status.CONVERGED.value,
+        stats=state.stats,
+        history=None if state.recorder is None else state.recorder.rows,
+        _resume=resume,
+    )
+    if task.verbose:
+        progress.report_end(history.entry(state.stats, best), status)
+    return vary(solution, varying_axes(best.x))
+
+
+def structured(task: Task, solution: Solution) -> Solution:
+    unflatten = task.problem.layout.unflatten
+    return solution._replace(x=unflatten(solution.x), residual=unflatten(solution.residual))
