@@ -44,7 +44,7 @@ class Momentum(NamedTuple):
     forward: Array  # w at x_before
     source: Array  # the prox of this is x
     lipschitz: Array  # M, the estimate of the gradient's Lipschitz constant
-    step: Array  # 1 / M, as it was for the prox that gave x
+    step: Array  # 1 / M, as it was for the prox that gave x; zero if none did
     age: Array  # steps since the momentum was dropped
     cap: Array  # on the momentum
 
@@ -70,7 +70,7 @@ def at_rest(x: Array, lipschitz: Array) -> Momentum:
         forward=x,
         source=x,
         lipschitz=lipschitz,
-        step=1 / lipschitz,
+        step=zero,
         age=zero,
         cap=zero + 1,
     )

@@ -68,11 +68,14 @@ def inspect(
         retries=incumbent.retries,
     )
     incumbent = select(worse, incumbent._replace(retries=incumbent.retries + 1), left)
+    schedule = iterate.memory.schedule
+    if schedule is not None:  # a streak under way would lead straight back
+        schedule = schedule._replace(active=jnp.bool_(False), ripe=jnp.bool_(False))
     following = following._replace(
         multipliers=incumbent.multipliers,
         penalty=growth * iterate.penalty,
         stepsizes=jnp.full_like(iterate.stepsizes, recipe.stepsize) / growth,
-        memory=following.memory._replace(incumbent=incumbent),
+        memory=following.memory._replace(incumbent=incumbent, schedule=schedule),
     )
     accepted = ~worse & ~found.escaped
     return Inspection(

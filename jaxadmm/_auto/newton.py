@@ -28,6 +28,7 @@ _PENALTY_POWER = -0.55  # sigma stays below eps to this power, so that a solve k
 _INNER_ACCURACY = 1e-3  # Newton's decrement, beside what the update of the multipliers will gain
 _MOST_INNER_STEPS = 50
 _MARGIN = 0.1  # of the tolerance: the rest is for the model's error and the last prox
+_PATIENCE, _NEARLY = 8, 100.0  # so many idle updates this near the tolerance are down to rounding
 _LAST_STEP = 0.1  # scaled length of that prox
 _FLAT_SLOPE = 0.01  # the line search ends at this share of the first slope
 _MOST_TRIALS = 30
@@ -56,8 +57,9 @@ class Newton(NamedTuple):
     penalty: Array  # sigma, scaled
     damping: Array  # the weight of the prox term, scaled
     violation: Array  # at the last update of the multipliers
-    error: Array  # likewise, over the limits that the solver aims at
     inner: Array  # steps since
+    error: Array  # over the limits that the solver aims at, when it last halved
+    idle: Array  # updates of the multipliers since
     steps: Array  # in the whole streak
     solved: Array  # the model is, or the move has left its reach
     failed: Array
@@ -74,8 +76,9 @@ def begin(candidate: Candidate) -> Newton:
         penalty=_FIRST_PENALTY * one,
         damping=_FIRST_DAMPING * one,
         violation=jnp.inf * one,
-        error=jnp.inf * one,
         inner=jnp.int32(0),
+        error=jnp.inf * one,
+        idle=jnp.int32(0),
         steps=jnp.int32(0),
         solved=no,
         failed=no,
@@ -214,7 +217,8 @@ def update_multipliers(
         model.tol, model.limits, jnp.maximum(jnp.abs(residual) - noise, 0), forces, offsets
     )
     stagnant = errors.aimed > state.error / 2
-    solved = jnp.where(stagnant, errors.certified, errors.aimed) <= _MARGIN
+    solved = (errors.aimed <= _MARGIN) | (stagnant & (errors.certified <= _MARGIN))
+    solved |= stagnant & (state.idle >= _PATIENCE) & (errors.certified <= _NEARLY)
 
     penalty = next_penalty(state, violation, errors.feasibility <= _MARGIN)
     # That noise must also stay well below the tolerance.
@@ -227,8 +231,9 @@ def update_multipliers(
         penalty=penalty,
         damping=jnp.maximum(state.damping / _DAMPING_FACTOR, 4 * ulp * penalty),
         violation=violation,
-        error=errors.aimed,
         inner=jnp.int32(0),
+        error=jnp.where(stagnant, state.error, errors.aimed),
+        idle=jnp.where(stagnant, state.idle + 1, 0),
         solved=solved | (distance > model.reach**2),
         failed=~jnp.isfinite(violation),
     )

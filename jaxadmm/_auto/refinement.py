@@ -10,6 +10,7 @@ from jaxadmm._auto import newton, newton_schedule
 from jaxadmm._auto.memory import restart
 from jaxadmm._auto.newton_schedule import Streak
 from jaxadmm._auto.newton_system import DenseSystem, identity, operations
+from jaxadmm._auto.rescaling import STEEP
 from jaxadmm._auto.sweep import REACH
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Iterate, Refinement, Situation
@@ -24,6 +25,7 @@ _SWEEP_OPERATIONS = 4e9  # about a second's worth, so that a solve stays interru
 _LEAST_STEPS, _MOST_STEPS = 4, 100  # in a sweep
 _TRUST = 0.5  # f may exceed the model by this share of the model's two terms
 _BACKTRACKS = 12  # each shortens the move to a quarter
+_TO_BOUNDARY = 0.99  # but if f is steep at a bound, the first goes this far towards it
 _MISFIT = 0.1  # the scale is measured again if the model's gradient is out by this share
 
 
@@ -95,7 +97,8 @@ def _solve(
     problem: Problem, rows: Rows, hessian: Array, iterate: Iterate, now: Situation
 ) -> tuple[newton.Newton, Candidate, Array]:
     """The state, its candidate, and the Hessian times the move to that."""
-    memory, metric = iterate.memory, iterate.memory.units.metric
+    memory = iterate.memory
+    metric = problem.h.tie(jnp.maximum(memory.units.metric, jnp.abs(jnp.diagonal(hessian))))
     center = memory.schedule.streak.center
     system = DenseSystem.of(problem, rows.user, hessian, metric)
     model = newton.Model(
@@ -159,16 +162,25 @@ def backtrack(
         (center.gradient, move), (bent / 2, move), (jnp.abs(center.gradient), jnp.abs(move))
     )
 
+    lower, upper = problem.h.bounds(x)
+
+    def lands_steeply(at: Sample) -> Array:
+        landed = ((at.x == lower) | (at.x == upper)) & (move != 0)
+        surprise = jnp.abs(at.gradient - center.gradient) - eps(x) ** 0.5 * jnp.abs(center.gradient)
+        excess = jnp.where(landed, surprise - STEEP * jnp.abs(bent), 0)
+        return (largest(excess) > 0) & (not problem.f.program.polynomial)
+
     def attempt(carry: tuple[Sample, Array, Array, Array]) -> tuple[Sample, Array, Array, Array]:
-        _, share, tries, _ = carry
-        share = jnp.where(tries == 0, share, share / 4)
+        last, share, tries, _ = carry
+        steep = lands_steeply(last)
+        share = jnp.where(tries == 0, 1, jnp.where(steep & (tries == 1), _TO_BOUNDARY, share / 4))
         at = sample(problem, jnp.where(tries == 0, x, center.x + share * move))
         rise = change((center.value, at.value), (center.gradient, at.gradient), x, share * move)
         terms = share * linear, share**2 * quadratic
         slack = _TRUST * (jnp.abs(terms[0]) + jnp.abs(terms[1])) + eps(x) ** 0.5 * share * work
         short = largest(share * jnp.abs(move) - eps(x) ** (1 / 3) * jnp.abs(x)) == 0
         trusted = jnp.isfinite(rise) & (short | (rise <= terms[0] + terms[1] + slack))
-        return at, share, tries + 1, trusted
+        return at, share, tries + 1, trusted & ~lands_steeply(at)
 
     start = center, jnp.ones_like(linear), jnp.int32(0), jnp.bool_(False)
     at, share, tries, trusted = loop(lambda c: ~c[3] & (c[2] <= _BACKTRACKS), attempt, start)

@@ -12,8 +12,8 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import select
 from jaxadmm._util.numerics import geometric_mean, largest, norm, positive_or_one
 
-DRIFT = 8.0  # a step that is out by this factor is worth the loss of the momentum
-_STEEP = 10.0  # a start on a bound is left if the gradient changes this much faster than expected
+_DRIFT = 8.0  # a step that is out by this factor is worth the loss of the momentum
+STEEP = 10.0  # f is steep at a bound if its gradient changes this much faster than expected
 _COLLAPSE = 1e-3  # if the scale falls by more, old multipliers would take long to unlearn
 
 
@@ -29,8 +29,9 @@ def rescale(
     memory, metric = iterate.memory, scale.metric
     first = memory.units.size == 0
     ratios = metric / memory.units.metric
-    adopted = largest(jnp.maximum(ratios, 1 / ratios)) > DRIFT
-    adopted = first | (adopted & memory.inner.eager & jnp.isfinite(norm(ratios**0.25)))
+    adopted = largest(jnp.maximum(ratios, 1 / ratios)) > _DRIFT
+    adopted |= _relative(iterate, memory.inner.momentum.lipschitz) > _DRIFT**2
+    adopted = first | (adopted & memory.inner.eager & (largest(ratios) < jnp.inf))
     level = jnp.where(first, 1, geometric_mean(ratios, 1))
 
     at = select(first & _steep(metric, here, inner), inner, here)
@@ -55,17 +56,22 @@ def rescale(
     )
     iterate = select(adopted, fresh, iterate)
     memory = iterate.memory
-    units = memory.units._replace(lipschitz=relative_lipschitz(iterate))
+    units = memory.units._replace(lipschitz=_relative(iterate, memory.inner.momentum.lipschitz))
     return iterate._replace(memory=memory._replace(units=units)), adopted
 
 
-def relative_lipschitz(iterate: Iterate) -> Array:
+def misfits(iterate: Iterate, lipschitz: Array) -> Array:
+    """Whether M has grown so far since the last measurement that the scale must be at fault."""
+    memory = iterate.memory
+    return memory.inner.eager & (_relative(iterate, lipschitz) > _DRIFT * memory.units.lipschitz)
+
+
+def _relative(iterate: Iterate, lipschitz: Array) -> Array:
     """M, over what a scale that fits would make it."""
-    penalty = iterate.penalty * min(iterate.multipliers.size, 1)
-    return iterate.memory.inner.momentum.lipschitz / (1 + penalty)
+    return lipschitz / (1 + iterate.penalty * min(iterate.multipliers.size, 1))
 
 
 def _steep(metric: Array, here: Sample, inner: Sample) -> Array:
     change = norm((here.gradient - inner.gradient) / jnp.sqrt(metric))
     expected = norm((here.x - inner.x) * jnp.sqrt(metric))
-    return ~(change <= _STEEP * expected) & jnp.isfinite(inner.value)
+    return ~(change <= STEEP * expected) & jnp.isfinite(inner.value)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxadmm._auto import fista
 from jaxadmm._auto.memory import Center, Inner, Lag, subproblem
 from jaxadmm._auto.recipe import Recipe
-from jaxadmm._auto.rescaling import DRIFT, relative_lipschitz
+from jaxadmm._auto.rescaling import STEEP, misfits
 from jaxadmm._core.certificate import Reading
 from jaxadmm._core.epochs import ALPHA, BOUND, Epochs, multiplier_test
 from jaxadmm._core.interface import Iterate, Update
@@ -70,7 +70,7 @@ def update(
         met_nonfinite=old.blocked | ~reading.finite,
         broken=~jnp.isfinite(memory.center.value + norm(0 * memory.center.gradient)),
         exhausted=stepsize * huge(stepsize) < 1,
-        misfit=old.eager & (relative_lipschitz(following) > DRIFT * memory.units.lipschitz),
+        misfit=misfits(following, lipschitz),
     )
 
 
@@ -93,9 +93,10 @@ def descent_test(problem: Problem, rows: Rows, iterate: Iterate, reading: Readin
     move = x - z
     moving = jnp.where(move == 0, 0, jnp.abs(x))
     residual = reading.point.residual + metric * move / stepsize
-    moved, left, size, former_size, work = dots(
+    turn = reading.gradient - old.gradient
+    moved, left, size, former_size, work, turned = dots(
         (metric * move, move), (residual / metric, residual), (metric * x, x), (metric * z, z),
-        (jnp.abs(reading.gradient), moving),
+        (jnp.abs(reading.gradient), moving), (jnp.where(move == 0, 0, turn) / metric, turn),
     )  # fmt: skip
     terms = problem.h.value(z), problem.h.value(x)
     rise = change((old.value, reading.value), (old.gradient, reading.gradient), z, move)
@@ -104,6 +105,8 @@ def descent_test(problem: Problem, rows: Rows, iterate: Iterate, reading: Readin
     work += jnp.sqrt(c * price * size) + eps(x) * memory.inner.momentum.lipschitz * size
     slack = _ROUNDING_ERRORS * eps(x) * (work + jnp.abs(terms[0]))
     accurate = eager | reading.stationary | (8 * left * stepsize**2 <= moved)
+    # From a bound where f is steep, the next step would fling x far away.
+    tame = turned <= (STEEP * memory.inner.momentum.lipschitz) ** 2 * (moved + eps(x) * size)
     return Outcome(
         center=Center(value=reading.value, gradient=reading.gradient, offsets=offsets),
         multipliers=after,
@@ -112,7 +115,7 @@ def descent_test(problem: Problem, rows: Rows, iterate: Iterate, reading: Readin
         size=jnp.sqrt(size),
         former_size=jnp.sqrt(former_size),
         descent=descent,
-        accepted=reading.finite & accurate & (descent >= needed - slack),
+        accepted=reading.finite & accurate & (tame | ~eager) & (descent >= needed - slack),
     )
 
 

@@ -6,6 +6,7 @@ from jax import Array
 from jaxadmm._auto import fista
 from jaxadmm._auto.memory import Inner, subproblem
 from jaxadmm._auto.recipe import Recipe
+from jaxadmm._auto.rescaling import misfits
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Iterate, Sweep
 from jaxadmm._core.rows import Rows
@@ -30,6 +31,7 @@ def sweep(
         momentum, report = fista.burst(problem, rows, recipe, sub, inner.momentum)
         steps = inner.steps + recipe.burst
         done = report.stable & (solved(recipe, iterate, report) | (report.travel > reach))
+        done |= misfits(iterate, momentum.lipschitz) & (momentum.step > 0)
         inner = inner._replace(
             momentum=momentum, steps=steps, blocked=inner.blocked | ~report.finite
         )

@@ -85,7 +85,7 @@ def compare(tol: Any, limits: Any, residual: Array, forces: Array, violation: Ar
 
     def worst(allowance: Allowance) -> tuple[Array, Array]:
         return (
-            largest(_ratio(jnp.abs(residual), tol * forces + allowance.stationarity)),
+            largest(_ratio(jnp.abs(residual), allowance.relative * forces + allowance.stationarity)),
             largest(_ratio(jnp.abs(violation), allowance.rows)),
         )
 

@@ -20,23 +20,26 @@ SECANTS = 4  # gradients that measure how the gradient changes
 _CURVATURE_SHARE = 1e-2  # of tol: leaves x right to about tol up to a condition number of 100
 _LEAST_ULPS = 100  # unless that would ask for x to fewer rounding errors than this
 _FLOOR = 1e-2  # an entry that vanishes is measured as this share of the largest free one
-_AIM = 1e-3  # the solver tries for floors this much lower before it settles
-_FADED = 1e-7  # if all of x vanishes, it is measured as this share of its largest value
+_AIM = 1e-3  # the solver aims at floors this much lower,
+_ROW_AIM = 0.1  # and at this share of the tolerance on rows,
+_AIM_ULPS = 32  # but not at fewer rounding errors than this
+_FADED = 1e-7  # if all of x vanishes, it is measured as this share of what it was at first
 
 
 class Allowance(NamedTuple):
-    stationarity: Array  # for each variable, beyond tol times its gradient and its subgradient
+    relative: Array  # for each variable, a share of its gradient and its subgradient
+    stationarity: Array  # and this much more
     rows: Array  # for each row's violation
 
 
 class Limits(NamedTuple):
     certified: Allowance  # what a success needs
-    aimed: Allowance  # the same with lower floors
+    aimed: Allowance  # what the solver tries for before it settles for that
     noise: Allowance  # the rounding of the sums, which counts against a point
 
 
 def unmeasured(x: Array, b: Array) -> Limits:
-    nothing = Allowance(stationarity=jnp.zeros_like(x), rows=jnp.zeros_like(b))
+    nothing = Allowance(relative=jnp.zeros_like(x), stationarity=jnp.zeros_like(x), rows=jnp.zeros_like(b))
     return Limits(certified=nothing, aimed=nothing, noise=nothing)
 
 
@@ -46,7 +49,7 @@ def measure_limits(
     """The limits at `site`, where f is `here`."""
     _, value, gradient = here
     sizes, _, coupled, held, _ = scale.geometry
-    ulp, magnitude = eps(tol), jnp.maximum(jnp.abs(site.x), _FADED * site.peak)
+    ulp, magnitude = eps(tol), jnp.maximum(jnp.abs(site.x), _FADED * site.outset)
     share = jnp.maximum(_CURVATURE_SHARE * tol, jnp.minimum(tol, _LEAST_ULPS * ulp))
 
     # Curvature: the change in the gradient when each variable moves by its own size. A sum of
@@ -60,24 +63,37 @@ def measure_limits(
 
     # Multipliers: degenerate ones can be arbitrarily large, so their terms count only up to the
     # largest force on a free variable. A variable without any cost takes its floor from that too.
-    forces = tol * (jnp.abs(gradient) + jnp.abs(site.subgradient)) + share * own_bend
-    least = 1 / largest(jnp.where(forces > 0, 1 / (forces * sizes), 0))
-    work = jnp.maximum(largest(jnp.where(held, 0, forces * magnitude)), finite_or_zero(least))
-    force = jnp.where(coupled, work / jnp.maximum(sizes, magnitude), 0)
+    forces = jnp.abs(gradient) + jnp.abs(site.subgradient)
+    own = tol * forces + share * own_bend
+    least = 1 / largest(jnp.where(own > 0, 1 / (own * sizes), 0))
+    work = jnp.maximum(largest(jnp.where(held, 0, own * magnitude)), finite_or_zero(least))
+    borrowed = jnp.where(coupled, work / jnp.maximum(sizes, magnitude), 0)
     terms = jnp.sqrt(rows.user.column_squares(site.multipliers))
-    priced = jnp.minimum(tol * terms, force)
+    priced = jnp.minimum(tol * terms, borrowed)
 
     row_terms = jnp.maximum(jnp.abs(problem.b), jnp.sqrt(rows.user.row_squares(site.x)))
     row_floor = _FLOOR * jnp.sqrt(rows.user.row_squares(sizes))
-
-    def allowance(bend: Array, lowered: float) -> Allowance:
-        return Allowance(
-            stationarity=share * bend + jnp.maximum(priced, lowered * _FLOOR * force),
-            rows=tol * jnp.maximum(row_terms, lowered * row_floor),
-        )
-
-    noise = Allowance(stationarity=ulp / 2 * (own_bend + terms), rows=ulp / 2 * row_terms)
-    return Limits(certified=allowance(bend, 1), aimed=allowance(own_bend, _AIM), noise=noise)
+    certified = Allowance(
+        relative=jnp.full_like(forces, tol),
+        stationarity=share * bend + jnp.maximum(priced, _FLOOR * borrowed),
+        rows=tol * jnp.maximum(row_terms, row_floor),
+    )
+    # Where the costs dwarf the curvature, as in a lightly regularised layer, x is less accurate
+    # than the residual by their ratio.
+    attainable = jnp.minimum(1, _AIM_ULPS * ulp / tol)
+    keener = jnp.clip(own_bend / (forces + terms), jnp.maximum(_CURVATURE_SHARE, attainable), 1)
+    keener = jnp.where((own_bend > 0) & ~held, keener, 1)
+    aimed = Allowance(
+        relative=keener * tol,
+        stationarity=share * own_bend + jnp.maximum(keener * priced, _AIM * _FLOOR * borrowed),
+        rows=tol * jnp.maximum(jnp.maximum(_ROW_AIM, attainable) * row_terms, _AIM * row_floor),
+    )
+    noise = Allowance(
+        relative=jnp.zeros_like(forces),
+        stationarity=ulp / 2 * (own_bend + terms),
+        rows=ulp / 2 * row_terms,
+    )
+    return Limits(certified=certified, aimed=aimed, noise=noise)
 
 
 def _secants(

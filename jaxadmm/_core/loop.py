@@ -107,7 +107,7 @@ def _inspect(task: Task, rows: Rows, state: State) -> State:
         iterate=found.iterate,
         best=state.best._replace(error=inf),
         watch=state.watch._replace(error=inf, certified=jnp.int32(0)),
-        next_measurement=state.stats.iterations + 1,
+        next_measurement=jnp.int32(0),
         stats=state.spend(found.gradients),
         due=verdict.nothing_due(),
         status=status,

@@ -1,12 +1,13 @@
 """The stage that measures the scale and the limits at the current point."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxadmm._core.interface import Task
 from jaxadmm._core.limits import SECANTS, measure_limits
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.scaling import Site, measure_geometry, measure_scale, sample
-from jaxadmm._core.state import State
+from jaxadmm._core.state import State, clock
 from jaxadmm._util.control import stage
 from jaxadmm._util.numerics import finite_or_zero, largest
 
@@ -16,17 +17,10 @@ _FOLLOW_UP = 8  # once it has moved, after one more sweep for every so many made
 
 @stage
 def measure(task: Task, rows: Rows, state: State) -> State:
-    problem, candidate, count = task.problem, state.candidate, state.stats.iterations
-    # A candidate that fails may be one that the method has rejected, and far from anything.
-    x = jnp.where((state.latest.error <= 1) & ~state.standing.pending, candidate.x, state.iterate.x)
-    site = Site(
-        x=x,
-        subgradient=finite_or_zero(candidate.subgradient),
-        multipliers=finite_or_zero(candidate.multipliers),
-        peak=jnp.maximum(state.peak, jnp.abs(x)),
-    )
+    problem, count = task.problem, clock(task, state.stats)
+    site, judged = _site(rows, state)
     geometry = measure_geometry(problem, rows, site, state.scale)
-    here = sample(problem, x)
+    here = sample(problem, site.x)
     inner = here if problem.f.program.polynomial else sample(problem, geometry.interior)
     scale, gradients = measure_scale(problem, site, geometry, inner)
     limits = state.limits
@@ -40,13 +34,28 @@ def measure(task: Task, rows: Rows, state: State) -> State:
         iterate=iterate,
         standing=state.standing._replace(
             pending=state.standing.pending | ((count > 0) & (limits is not None)),
-            measured=largest(jnp.abs(x - candidate.x)) == 0,
+            measured=judged,
         ),
         scale=scale,
         limits=limits,
         next_measurement=jnp.maximum(count + wait, _BACKOFF),
-        peak=site.peak,
+        outset=site.outset,
         origin=state.origin._replace(sizes=jnp.maximum(state.origin.sizes, jnp.abs(newton_length))),
         stats=state.spend(gradients + 2),
         due=state.due._replace(measure=jnp.bool_(False)),
     )
+
+
+def _site(rows: Rows, state: State) -> tuple[Site, Array]:
+    """The candidate, or the iterate if the method has rejected that, and whether it is the former."""
+    candidate, iterate = state.candidate, state.iterate
+    kept = largest(jnp.abs(iterate.x - candidate.x)) == 0
+    kept |= (state.latest.error <= 1) & ~state.standing.pending
+    x = jnp.where(kept, candidate.x, iterate.x)
+    site = Site(
+        x=x,
+        subgradient=jnp.where(kept, finite_or_zero(candidate.subgradient), 0),
+        multipliers=jnp.where(kept, candidate.multipliers, rows.to_user(iterate.multipliers)),
+        outset=jnp.where(largest(state.outset) > 0, state.outset, jnp.abs(x)),
+    )
+    return site, kept

@@ -15,6 +15,7 @@ from jaxadmm._core.rows import Rows
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import repeat, vary, varying_axes
 from jaxadmm._util.numerics import (
+    dots,
     eps,
     finite_or_zero,
     geometric_mean,
@@ -29,7 +30,6 @@ _POWER_STEPS = 2  # the line search mends what so few leave
 _APPROACH = 1e-2  # curvature is measured at no less than this share of its last distance to a bound
 _OUTLIER = 4.0  # a variable may exceed its size by this factor
 _FADED = 1e-4  # rows with no right-hand side keep this share of the size that x once had
-_SOFTEST = 1e-3  # share of the typical stiffness below which a variable would swamp its rows
 
 
 class Sample(NamedTuple):
@@ -50,7 +50,7 @@ class Site(NamedTuple):
     x: Array
     subgradient: Array  # of h
     multipliers: Array
-    peak: Array  # the largest magnitude that each variable has had
+    outset: Array  # |x| early in the run, which is all the size there is if x tends to zero
 
 
 class Geometry(NamedTuple):
@@ -96,7 +96,7 @@ def _sizes(problem: Problem, rows: Rows, site: Site, width: Array, in_rows: Arra
     if problem.b.size == 0:
         return alone
     needed = jnp.abs(problem.clamp(-problem.b))
-    present = jnp.where(in_rows, jnp.maximum(magnitude, _FADED * site.peak) / rows.columns, 0)
+    present = jnp.where(in_rows, jnp.maximum(magnitude, _FADED * site.outset) / rows.columns, 0)
     level = geometric_mean(needed / rows.norms, 0)
     level = jnp.maximum(level, norm(present) / present.size**0.5 * (level == 0))
     level = jnp.where(level > 0, level, geometric_mean(width / rows.columns, 1))
@@ -119,7 +119,7 @@ def _interior(problem: Problem, x: Array, sizes: Array, previous: Array) -> Arra
     lower, upper = problem.h.bounds(x)
     gaps = (_APPROACH * jnp.minimum(sizes, jnp.abs(previous - side)) for side in (lower, upper))
     inside = jnp.clip(x, lower + next(gaps), upper - next(gaps))
-    inside = jnp.where(lower < upper, inside, x)
+    inside = problem.clear_of_bounds(jnp.where(lower < upper, inside, x))
     # Weighted so, the projection scales the entries of a simplex instead of zeroing small ones.
     return problem.h.project(inside, positive_or_one(jnp.abs(inside)))
 
@@ -161,7 +161,7 @@ def measure_alone(
         source = x - steps * force
         return site._replace(subgradient=(source - problem.h.prox(source, steps)) / steps), scale
 
-    site = Site(x=x, subgradient=0 * x, multipliers=multipliers, peak=jnp.abs(x))
+    site = Site(x=x, subgradient=0 * x, multipliers=multipliers, outset=jnp.abs(x))
     return *repeat(2, measure, (site, unmeasured(x))), here
 
 
@@ -179,13 +179,13 @@ def _stiffness(geometry: Geometry, curvature: Array, slope: Array) -> Array:
     """
     sizes, known, coupled, held, _ = geometry
 
-    def typical(changes: Array, otherwise: Array | float) -> Array:
-        changes = jnp.where(coupled, changes, 0)
-        return geometric_mean(jnp.where(held, 0, changes), geometric_mean(changes, otherwise))
-
-    bent = curvature > 0
-    whole = typical(jnp.maximum(slope * sizes, curvature * sizes**2), 1)
-    linear = jnp.maximum(typical(slope * sizes, 0), _SOFTEST * whole)
+    bent, changes = curvature > 0, jnp.where(coupled, slope * sizes, 0)
+    linear = geometric_mean(jnp.where(held, 0, changes), geometric_mean(changes, 0))
+    # The softest variables dominate a row, so it is those that the others should resemble.
+    counted = coupled & bent & ~held
+    softness = jnp.where(counted, 1 / jnp.maximum(curvature * sizes**2, linear), 0)
+    count, total = dots((counted.astype(sizes.dtype),) * 2, (softness, jnp.ones_like(sizes)))
+    whole = jnp.where(total > 0, count / total, positive_or_one(linear))
     shared = jnp.where(bent & ~held, linear, whole) / sizes**2
     own = jnp.where(known | ~bent, slope / sizes, 0)
     stiffness = jnp.maximum(curvature, jnp.where(coupled & (known | ~bent), shared, own))

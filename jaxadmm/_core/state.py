@@ -15,6 +15,7 @@ from jaxadmm._model.layout import join
 from jaxadmm._util.control import select, vary, varying_axes
 
 RUNNING = -1
+_LONG_SWEEP = 40  # gradients
 
 
 class Due(NamedTuple):
@@ -57,8 +58,8 @@ class State(NamedTuple):
     best: Point
     scale: scaling.Scale
     limits: limits.Limits | None  # None under an absolute tolerance
-    next_measurement: Array  # the sweep after which the scale is measured again
-    peak: Array  # the largest magnitude of each variable at a measurement
+    next_measurement: Array  # the `clock` at which the scale is measured again
+    outset: Array  # |x| at the first measurement where x was not zero
     origin: diagnosis.Origin
     watch: Watch
     stats: Stats
@@ -98,6 +99,13 @@ def needs_scale(task: Task) -> bool:
     return task.method._scaled or is_relative(task)
 
 
+def clock(task: Task, stats: Stats) -> Array:
+    """Sweeps, of which a long one counts as several. The paper's count their gradients by block."""
+    if not task.method._scaled:
+        return stats.iterations
+    return jnp.maximum(stats.iterations, stats.gradient_evaluations // _LONG_SWEEP)
+
+
 def start(task: Task, rows: Rows) -> State:
     problem, warm, x = task.problem, task.warm, join(task.x0)
     multipliers = jnp.zeros_like(problem.b)
@@ -131,7 +139,7 @@ def start(task: Task, rows: Rows) -> State:
         scale=scaling.unmeasured(x),
         limits=limits.unmeasured(x, problem.b) if is_relative(task) else None,
         next_measurement=zero,
-        peak=jnp.zeros_like(x),
+        outset=jnp.zeros_like(x),
         origin=diagnosis.origin(problem, rows, x),
         watch=Watch(
             latest=inf,

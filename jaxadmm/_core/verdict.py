@@ -8,13 +8,14 @@ from jaxadmm._core.certificate import Reading, judge
 from jaxadmm._core.interface import Pace, Task, Update
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Status
-from jaxadmm._core.state import RUNNING, Due, Standing, State, Watch, is_relative, needs_scale
+from jaxadmm._core.state import RUNNING, Due, Standing, State, Watch, clock, is_relative, needs_scale
 from jaxadmm._util.control import select
 
 _PROGRESS = 0.99  # a sweep makes progress if it multiplies the error by less than this
 _ROUNDED_PATIENCE = 100  # sweeps at rounding level, and without progress, before STALLED
 _STALE = 20  # sweeps without progress that put the blame on the scale
-_SETTLING = 10  # certified sweeps to spend on the aim, beyond a quarter of all sweeps
+_SETTLING = 10  # sweeps without progress towards the aim, after which a certified point will do
+_AIMING = 30  # so it will after this many certified sweeps, beyond half of all sweeps
 _STUCK = 0.2  # look for infeasibility if twice the sweeps change the violation by less than this
 
 
@@ -58,7 +59,8 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
         stalled |= watch.idle >= method._patience
     last = count >= task.max_iter
     # Past a certified point the run goes on towards its aim, but not for long.
-    settled = (reading.errors.aimed <= 1) | (watch.certified >= _SETTLING + count // 4)
+    settled = (reading.errors.aimed <= 1) | (watch.idle >= _SETTLING)
+    settled |= watch.certified >= _AIMING + count // 2
     passed = (point.error <= 1) & (settled | standing.refined | stalled | last)
     proved = passed & standing.measured if is_relative(task) else passed
 
@@ -71,7 +73,7 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     success = proved & (not method._scaled)
     status = jnp.where(success, Status.CONVERGED.value, jnp.where(passed, RUNNING, status))
     ongoing = (status == RUNNING) & ~passed
-    stale = update.misfit | (count >= state.next_measurement) | (watch.idle == _STALE)
+    stale = update.misfit | (clock(task, stats) >= state.next_measurement) | (watch.idle == _STALE)
     measure = (passed & ~proved) | (ongoing & swept & stale & needs_scale(task))
     refine = method._refinement_due(update.iterate, pace) if method._refines(problem) else no
     stuck = jnp.abs(point.feasibility - state.watch.feasibility) <= _STUCK * point.feasibility

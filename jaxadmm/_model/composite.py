@@ -67,10 +67,16 @@ class Composite(Node):
 
         return side(0), side(1)
 
+    def _entries(self, flags: list[bool]) -> np.ndarray:
+        return np.repeat(flags, list(map(math.prod, self.shapes)))
+
     def coupled(self) -> np.ndarray:
         """The entries that a term joins to others."""
-        flags = [not term._elementwise for term in self.terms]
-        return np.repeat(flags, list(map(math.prod, self.shapes)))
+        return self._entries([not term._elementwise for term in self.terms])
+
+    def polyhedral(self) -> np.ndarray:
+        """Entries on which the prox's Jacobian is known to be a projector."""
+        return self._entries([term._weighted for term in self.terms])
 
     def sample(self, key: Array, center: Array) -> Array:
         keys = iter(jax.random.split(key, len(self.terms)))

@@ -49,9 +49,13 @@ class Problem(Node):
         """
         if self.f.program.polynomial:
             return x
-        at, (lower, upper) = lax.stop_gradient((x, self.h.bounds(x)))
-        gap = jnp.maximum(eps(x) * jnp.abs(at), _GAP[x.dtype.itemsize])
-        return x + (jnp.where(at == lower, gap, 0) - jnp.where(at == upper, gap, 0))
+        at = lax.stop_gradient(x)
+        return (x - at) + lax.stop_gradient(self.clear_of_bounds(at))
+
+    def clear_of_bounds(self, x: Array) -> Array:
+        lower, upper = self.h.bounds(x)
+        gap = jnp.maximum(eps(x) * jnp.abs(x), _GAP[x.dtype.itemsize])
+        return jnp.where(upper - lower > 2 * gap, jnp.clip(x, lower + gap, upper - gap), x)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self.smooth)(self.inside(x))

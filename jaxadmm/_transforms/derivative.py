@@ -139,7 +139,7 @@ def _point_tangent(
     def matvec(vector: Array) -> Array:
         u, dq = columns * vector[: x.size], weights * vector[x.size :]
         dx = J(u)
-        top = J(u - dx + step * (H(dx) + A.adjoint(dq)))
+        top = J(_bend(problem, u, dx) + step * (H(dx) + A.adjoint(dq)))
         return jnp.concatenate([columns / step * top, weights * A.apply(dx)])
 
     def conditions(moved: Problem) -> tuple[Array, ...]:
@@ -159,6 +159,11 @@ def _point_tangent(
     return J(columns * found[: x.size]) + dp, weights * found[x.size :]
 
 
+def _bend(problem: Problem, u: Array, image: Array) -> Array:
+    """(I - J) u, for use under another J. Where J^2 = J, its rounding would hide soft curvature."""
+    return jnp.where(problem.h.polyhedral(), 0, u - image)
+
+
 def _equilibrate(
     problem: Problem, optimum: _Optimum, J: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
@@ -169,7 +174,7 @@ def _equilibrate(
     metric = optimum.scale.metric
     shake = probe(metric) * lax.rsqrt(metric)
     moves = J(shake)
-    bend = problem.h.tie(jnp.abs((moves - J(moves)) / shake)) * metric  # of the terms themselves
+    bend = problem.h.tie(jnp.abs(_bend(problem, moves, J(moves)) / shake)) * metric  # of the terms themselves
     columns = lax.rsqrt(jnp.maximum(softest_metric(optimum.scale), bend))
     squares = problem.A.row_squares(jnp.where(moves == 0, 0, columns))
     active = (problem.is_equality() | (optimum.multipliers > 0)) & (squares > 0)

@@ -21,7 +21,7 @@ class Term(Node):
 
     _ndim: ClassVar[int] = 1  # axes of one copy
     _elementwise: ClassVar[bool] = False  # parameters and steps may differ from entry to entry
-    _weighted: ClassVar[bool] = False  # it couples entries, yet has `_weighted_prox`
+    _weighted: ClassVar[bool] = False  # a polyhedron that couples entries, with `_weighted_prox`
     _exact: ClassVar[bool] = False  # the prox makes no rounding error
     _concave: ClassVar[bool] = False  # `_smooth` is not zero
     _finite: ClassVar[bool] = False  # its domain is the whole space

@@ -4,6 +4,8 @@ All act along the last axis. With `steps`, entry i moves by steps[i] times the s
 projection in the metric 1 / steps. A kink counts as the flat side: there the derivative is zero.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +14,7 @@ from jaxadmm._util.control import loop
 from jaxadmm._util.numerics import eps, positive_or_one, row_sums
 
 _BISECTION_PERIOD = 8  # Newton's method can cycle between two kinks, so some trials bisect
+_MOST_CENTRINGS = 6  # each gains a float's digits, and this many span its range
 _MOST_TRIALS = 400  # enough bisections for a bracket that a huge cost has stretched
 
 
@@ -66,8 +69,12 @@ def _weights(x: Array, steps: Array | None) -> Array:
 
 def project_simplex(x: Array, total: Array, steps: Array | None = None) -> Array:
     steps = _weights(x, steps)
-    # Centring keeps the sum accurate when x is far away.
-    x = x - steps * lax.stop_gradient(_max((x - total) / steps))
+    # Centring keeps the sum accurate when x is far away. It puts the first entry at `total`, which
+    # is enforced, since the subtraction may leave nothing but rounding.
+    point, goal = lax.stop_gradient((x, total))
+    shifts = (point - goal) / steps
+    most = _max(shifts)
+    x = (x - point) + jnp.where(shifts == most, goal, jnp.minimum(point - steps * most, goal))
     return relu(x - steps * _simplex_shift(x, total, steps))
 
 
@@ -81,7 +88,7 @@ def project_capped_simplex(x: Array, total: Array, cap: Array, steps: Array | No
 
     point, goal, limit = lax.stop_gradient((x, total, jnp.minimum(cap, total)))
 
-    def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(point: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, shift, low, high = carry
         excess, slope = excess_and_slope(point - shift * steps, goal, limit)
         low, high = jnp.where(excess > 0, shift, low), jnp.where(excess > 0, high, shift)
@@ -92,9 +99,19 @@ def project_capped_simplex(x: Array, total: Array, cap: Array, steps: Array | No
         better = jnp.where(solved, shift, jnp.where(inside, newton, (low + high) / 2))
         return count + 1, jnp.any(better != shift), better, low, high
 
-    low, high = -_max((limit - point) / steps), _max(point / steps) + 0 * limit
-    start: tuple[Array, ...] = (jnp.int32(0), jnp.bool_(True), (low + high) / 2, low, high)
-    x = x - steps * loop(lambda c: c[1] & (c[0] < _MOST_TRIALS), narrow, start)[2]
+    def centre(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, point = carry
+        low, high = -_max((limit - point) / steps), _max(point / steps) + 0 * limit
+        start: tuple[Array, ...] = jnp.int32(0), jnp.bool_(True), (low + high) / 2, low, high
+        trial = functools.partial(narrow, point)
+        return count + 1, point - steps * loop(lambda c: c[1] & (c[0] < _MOST_TRIALS), trial, start)[2]
+
+    def off_centre(carry: tuple[Array, Array]) -> Array:
+        """Far away, a shift has too few digits to meet the sum, and takes several passes."""
+        missed = jnp.abs(excess_and_slope(carry[1], goal, limit)[0]) > eps(x) ** 0.5 * goal
+        return (carry[0] == 0) | (jnp.any(missed) & (carry[0] < _MOST_CENTRINGS))
+
+    x = (x - point) + loop(off_centre, centre, (jnp.int32(0), point))[1]
     # A last Newton step removes the rounding of the shift and carries the derivative.
     excess, slope = excess_and_slope(x, total, cap)
     return clip(x - steps * jnp.where(slope > 0, excess / positive_or_one(slope), 0), 0.0, cap)
