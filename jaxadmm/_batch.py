@@ -6,21 +6,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import sparse
 from jax.experimental import multihost_utils
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from jaxadmm._util import checks
-from jaxadmm._util.control import is_traced
-from jaxadmm._util.lifting import Program
+from jaxadmm._util import checks, lapack
+from jaxadmm._util.control import is_key, is_traced
+from jaxadmm._util.lifting import without_data
+from jaxadmm._util.programs import Program
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 16_384  # instances a device
 _SPLIT, _WHOLE = PartitionSpec("instances"), PartitionSpec()
-_LAPACK = {
-    "cholesky", "custom_linear_solve", "eig", "eigh", "geqrf", "hessenberg", "householder_product",
-    "lu", "qr", "schur", "svd", "triangular_solve", "tridiagonal",
-}  # fmt: skip
 
 
 def batch(
@@ -34,16 +31,24 @@ def batch(
     Args:
         function: Solves one instance, and returns any pytree of arrays. It closes over whatever
             the instances share.
-        *inputs: Pytrees of arrays, or of PRNG keys, whose first axis indexes the instances.
+        *inputs: Pytrees of arrays, PRNG keys or batched sparse arrays, whose first axis indexes
+            the instances.
         chunk_size: The most instances on the devices at once, rounded up to a multiple of their
             number. `None` is 128 for each CPU device, or 16,384 for each accelerator.
         progress: Show a progress bar.
 
     Returns:
-        The results stacked along a first axis, as NumPy arrays.
+        The results stacked along a first axis, as NumPy arrays. PRNG keys stay keys.
     """
+    # This has a mesh of its own, whatever the caller's is.
+    with jax.set_mesh(None):
+        return _batch(function, inputs, chunk_size, progress)
+
+
+def _batch(function: Callable[..., Any], inputs: Any, chunk_size: int | None, progress: bool) -> Any:
+    _refuse_tracers(inputs)
     leaves, tree = jax.tree.flatten(inputs)
-    count = _count(leaves)
+    count = _count(inputs)
     devices = np.array(jax.devices())
     if chunk_size is None:
         chunk_size = len(devices) * (
@@ -53,18 +58,20 @@ def batch(
     size = -(-min(chunk_size, count) // len(devices)) * len(devices)
     mesh = Mesh(devices, "instances")
 
-    kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
-    arrays = list(map(_on_host, leaves))
+    kinds, arrays = list(map(_key_kind, leaves)), list(map(_on_host, leaves))
+    result_kinds: list[Any] = []
 
     def flat(*values: Any) -> Any:
-        pairs = zip(values, kinds, strict=True)
-        keyed = (jax.random.wrap_key_data(v, impl=kind) if kind else v for v, kind in pairs)
-        return function(*jax.tree.unflatten(tree, keyed))
+        keyed = map(_as_keys, values, kinds)
+        given = jax.tree.map(_one_matrix, tree.unflatten(keyed), is_leaf=_is_sparse)
+        found = function(*given)
+        result_kinds.extend(map(_key_kind, jax.tree.leaves(found)))
+        return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, found)
 
     traced, shapes = jax.make_jaxpr(flat, return_shape=True)(*(array[0] for array in arrays))
-    _refuse_tracers(traced.consts)
-    program = Program(traced.jaxpr)
-    shared = [_place(constant, mesh, _WHOLE) for constant in traced.consts]
+    program, constants = without_data(traced)
+    _refuse_tracers(constants)
+    shared = [_place(constant, mesh, _WHOLE) for constant in constants]
     results = [np.empty((count, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(shapes)]
 
     def launch(start: int) -> list[jax.Array]:
@@ -85,18 +92,14 @@ def batch(
             for result, part in zip(results, chunk, strict=True):
                 result[start : start + real] = np.asarray(part)[:real]
             bar.update(real)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(_as_keys, results, result_kinds))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _run(program: Program, mesh: Mesh, shared: list[Any], chunk: list[Any]) -> list[jax.Array]:
     def local(shared: list[Any], chunk: list[Any]) -> Any:
         one = functools.partial(jax.core.eval_jaxpr, program.jaxpr, shared)
-        # A batched LAPACK call waits for other threads of jaxlib's pool. When every CPU device
-        # does so at once, none is left, and JAX 0.10 hangs.
-        if mesh.size > 1 and mesh.devices[0].platform == "cpu" and _factorises(program.jaxpr):
-            return jax.lax.map(lambda values: one(*values), chunk)
-        return jax.vmap(one)(*chunk)
+        return lapack.vmap(one, program.jaxpr)(*chunk)
 
     # The program was traced outside the mesh, so it does not say which of its values vary.
     spread = jax.shard_map(
@@ -105,18 +108,26 @@ def _run(program: Program, mesh: Mesh, shared: list[Any], chunk: list[Any]) -> l
     return spread(shared, chunk)
 
 
-def _factorises(jaxpr: Jaxpr) -> bool:
-    """Whether it calls LAPACK outside a solve, which has its own rule for `vmap`."""
-    return any(
-        equation.primitive.name in _LAPACK
-        or any(map(_factorises, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-        if equation.primitive.name != "custom_vmap_call"
-    )
+def _is_sparse(value: Any) -> bool:
+    return isinstance(value, sparse.BCOO | sparse.BCSR)
 
 
-def _count(leaves: list[Any]) -> int:
-    _refuse_tracers(leaves)
+def _one_matrix(value: Any) -> Any:
+    """A sparse array whose buffers have lost their first axis, with a shape that says so."""
+    if not _is_sparse(value):
+        return value
+    buffers, fields = value.tree_flatten()
+    return type(value).tree_unflatten(fields | {"shape": value.shape[1:]}, buffers)
+
+
+def _count(inputs: Any) -> int:
+    leaves = jax.tree.leaves(inputs, is_leaf=_is_sparse)
+    for matrix in filter(_is_sparse, leaves):
+        if {len(buffer) for buffer in jax.tree.leaves(matrix)} != {len(matrix)} or not matrix.n_batch:
+            raise ValueError(
+                "A sparse array in inputs needs its own entries for each instance; build it with "
+                "n_batch=1, or let function close over it."
+            )
     lengths = {np.shape(leaf)[:1] for leaf in leaves}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
@@ -132,19 +143,19 @@ def _refuse_tracers(values: Any) -> None:
         raise TypeError("batch runs on the host, so inputs cannot be traced; use jax.vmap here.")
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _key_kind(leaf: Any) -> Any:
+    return jax.random.key_impl(leaf) if is_key(leaf) else None
+
+
+def _as_keys(data: Any, kind: Any) -> Any:
+    return data if kind is None else jax.random.wrap_key_data(data, impl=kind)
 
 
 def _on_host(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
 def _place(value: Any, mesh: Mesh, spec: PartitionSpec) -> jax.Array:
     array = _on_host(value)
     placed = jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
-    return (
-        jax.random.wrap_key_data(placed, impl=jax.random.key_impl(value))
-        if _is_key(value)
-        else placed
-    )
+    return _as_keys(placed, _key_kind(value))

@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 
 from jaxadmm._auto.method import Auto
-from jaxadmm._solve import solve
+from jaxadmm._solve import MAX_ITER, solve
 from jaxadmm.prox import Box
 
 
@@ -22,7 +22,7 @@ def scipy_method(
     bounds: Any = None,
     constraints: Any = (),
     tol: Any = None,
-    maxiter: int = 100_000,
+    maxiter: int | None = None,
     disp: bool = False,
     solver: Any = None,
     **others: Any,
@@ -36,7 +36,7 @@ def scipy_method(
         bounds: A `Bounds`, or a (lower, upper) pair for each variable, with `None` for no bound.
         constraints: A `LinearConstraint`, or a list of them.
         tol: As in `solve`.
-        maxiter: In `options`: the most sweeps to make.
+        maxiter: In `options`: the most sweeps to make. `None` is the default of `solve`.
         disp: In `options`: print progress.
         solver: In `options`: the `method` of `solve`.
         **others: What else `minimize` passes. A `callback` is refused.
@@ -64,7 +64,7 @@ def scipy_method(
             _scalar, x0, h=_read_bounds(bounds, x0.size), A=A[equal], b=high[equal],
             A_ub=stack([A[upper], -A[lower]]), b_ub=np.r_[high[upper], -low[lower]],
             args=(fun, *args), method=Auto() if solver is None else solver, tol=tol,
-            max_iter=maxiter, verbose=disp,
+            max_iter=MAX_ITER if maxiter is None else maxiter, verbose=disp,
         )  # fmt: skip
     solution = jax.device_get(solution)
     multipliers = np.zeros(len(low))

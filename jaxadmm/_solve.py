@@ -8,14 +8,16 @@ import numpy as np
 
 from jaxadmm._auto.method import Auto
 from jaxadmm._core.interface import Method, Task
-from jaxadmm._core.solution import Resume, Solution
+from jaxadmm._core.solution import Resume, Solution, Status
 from jaxadmm._core.state import structured
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
 from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.problem import Problem
 from jaxadmm._transforms import derivative, host
 from jaxadmm._util import checks
-from jaxadmm._util.control import is_traced
+from jaxadmm._util.control import is_traced, unchecked
+
+MAX_ITER = 100_000
 
 
 def solve(
@@ -30,7 +32,7 @@ def solve(
     args: tuple[Any, ...] = (),
     method: Method = Auto(),  # noqa: B008 (immutable)
     tol: float | jax.Array | AbsoluteTolerance | None = None,
-    max_iter: int | jax.Array = 100_000,
+    max_iter: int | jax.Array = MAX_ITER,
     warm_start: Solution | None = None,
     history: int = 0,
     verbose: bool = False,
@@ -69,8 +71,13 @@ def solve(
     )
     # Under `jit`, even a task made of constants must become part of the caller's program.
     if is_traced(task) or is_traced(jax.device_put(0)):
-        return _transformable(task)
-    return host.run(task)
+        with unchecked():
+            return _transformable(task)
+    with unchecked():
+        solution = host.run(task)
+    if jax.config.jax_debug_nans and solution.status == Status.NONFINITE:  # type: ignore[attr-defined]
+        jax.value_and_grad(f)(solution.x, *args)  # so that JAX points at the line of f, if it can
+    return solution
 
 
 def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
@@ -82,14 +89,14 @@ def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
     problem, leaves = read_problem(f, x0, *data, others=(method, tol, max_iter, warm_start))  # type: ignore[misc]
     dtype = leaves[0].dtype
     return Task(
-        problem,
-        leaves,
-        method._bind(problem, dtype),
-        read_tolerance(tol, dtype),
-        _read_max_iter(max_iter),
-        _read_warm_start(warm_start, problem, dtype),
-        int(history),
-        bool(verbose),
+        problem=problem,
+        x0=leaves,
+        method=method._bind(problem, dtype),
+        tol=read_tolerance(tol, dtype),
+        max_iter=_read_max_iter(max_iter),
+        warm=_read_warm_start(warm_start, problem, dtype),
+        history=int(history),
+        verbose=bool(verbose),
     )
 
 

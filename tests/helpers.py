@@ -1,5 +1,6 @@
 """One small problem with a known answer. Tests that keep its shapes share a compilation."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from jaxadmm import prox
 ROOT = Path(__file__).parent.parent
 TARGET = np.array([0.9, 0.5, -0.3])
 ANSWER = np.array([0.7, 0.3, 0.0])
+FACE = np.array([[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])  # d ANSWER / d TARGET
 
 
 def distance(x, target):
@@ -43,6 +45,22 @@ def close(actual, expected, tolerance=1e-6):
 def solved(solution, expected=ANSWER, tolerance=1e-6):
     assert solution.success, solution
     jax.tree.map(lambda a, b: close(a, b, tolerance), solution.x, expected)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that receives the name of each function compiled within."""
+    names = []
+
+    def note(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def start_python(*arguments, cwd=ROOT, **environment):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import TARGET, close, distance, toy
+from helpers import FACE, TARGET, close, distance, toy
 from jax.experimental import sparse
 
 import jaxadmm
@@ -14,7 +14,6 @@ from jaxadmm._transforms import linear
 from problems import Row, generate
 
 TRIANGLE = sparse.BCOO.fromdense(np.tri(3))
-FACE = np.array([[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])  # dx / dtarget on the toy problem
 
 
 @pytest.mark.parametrize(

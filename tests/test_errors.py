@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ANSWER, distance, toy, toy_arguments
+from jax.experimental import sparse
 
 import jaxadmm
 from jaxadmm import prox
@@ -16,6 +17,9 @@ SOLVE = [
     ({"b": None}, "A was given without b"),
     ({"A": None}, "b was given without A"),
     ({"A_ub": np.eye(3)}, "A_ub was given without b_ub"),
+    ({"A": lambda x: (1 + 1j) * x.sum()}, r"A\(x\) is complex"),
+    ({"A": sparse.BCOO.fromdense(np.full((1, 3), 1j))}, "A is complex"),
+    ({"h": prox.Projection(lambda x: 1j * x)}, "result is complex"),
     ({"A": lambda x: x @ x}, "A is not a linear"),
     ({"A": lambda x: jnp.abs(x).sum()}, "A is not a linear"),
     ({"A": lambda x: x.sum() - 1}, "constant into b"),
@@ -45,7 +49,6 @@ SOLVE = [
 ]
 OTHERS = [
     (lambda: prox.Box(1, 0), "lower exceeds upper"),
-    (lambda: prox.Box(None, 0), "lower is None"),
     (lambda: prox.L1Ball(-1), "radius"),
     (lambda: prox.Simplex(-1), "total"),
     (lambda: prox.L1(-1), "weight"),

@@ -51,6 +51,29 @@ def test_derivatives(name):
         close(np.vdot(back_x, dx) + 0.3 * back_p, np.vdot(weights, expected))
 
 
+@pytest.mark.parametrize("name", [name for name in CASES if len(CASES[name].shape) == 2])
+def test_second_derivatives_at_repeated_values(name):
+    case, rng = CASES[name], np.random.default_rng(2)
+    rows, columns = case.shape
+    left, right = (np.linalg.qr(rng.standard_normal((n, n)))[0] for n in case.shape)
+    right = left if rows == columns else right
+
+    @jax.jit
+    def second(x, u, v):
+        def first(x):
+            return jax.jvp(lambda x: case.make(P).prox(x, STEP), (x,), (u,))[1]
+
+        return jax.jvp(first, (x,), (v,))[1]
+
+    for values in ([2, 2, 0.1, 0.1], [3, 2.7, 0.3, -1], [2, 0, 0, 0], [1.5, 1.5, 0, 0], [1] * 4):
+        if name == "PSDCone" and 0 in values:  # a kink
+            continue
+        x = left @ np.diag(values)[:rows, :columns] @ right.T
+        u, v = rng.standard_normal((2, *case.shape))
+        corners = (s * t * case.prox(x + 1e-4 * (s * u + t * v), STEP, P) for s in (1, -1) for t in (1, -1))
+        close(second(x, u, v), sum(corners) / 4e-8, 1e-4)
+
+
 def scad(t):
     return np.where(t <= 1, t, np.where(t <= 3.7, (7.4 * t - t * t - 1) / 5.4, 2.35))
 

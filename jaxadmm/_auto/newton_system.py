@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
+from jaxadmm._util import lapack
 from jaxadmm._util.control import vary, varying_axes
 from jaxadmm._util.numerics import positive_or_one
 
@@ -68,5 +68,6 @@ class DenseSystem(NamedTuple):
             weights = jnp.where(binding, self.weights, 0)[count:, None]
             gram += self.A[count:].T @ (weights * self.A[count:])
         # The matrix is symmetric, and its transpose is already in LAPACK's layout.
-        matrix = (self.hessian + penalty * gram + matrix).T
-        return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), side)
+        factor = lapack.cholesky((self.hessian + penalty * gram + matrix).T)
+        half = lapack.solve_triangular(factor, side, lower=True)
+        return lapack.solve_triangular(factor, half, lower=True, transpose_a=True)

@@ -168,7 +168,7 @@ def backtrack(
         landed = ((at.x == lower) | (at.x == upper)) & (move != 0)
         surprise = jnp.abs(at.gradient - center.gradient) - eps(x) ** 0.5 * jnp.abs(center.gradient)
         excess = jnp.where(landed, surprise - STEEP * jnp.abs(bent), 0)
-        return (largest(excess) > 0) & (not problem.f.program.polynomial)
+        return (largest(excess) > 0) & (not problem.f.polynomial)
 
     def attempt(carry: tuple[Sample, Array, Array, Array]) -> tuple[Sample, Array, Array, Array]:
         last, share, tries, _ = carry

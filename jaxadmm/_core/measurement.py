@@ -21,7 +21,7 @@ def measure(task: Task, rows: Rows, state: State) -> State:
     site, judged = _site(rows, state)
     geometry = measure_geometry(problem, rows, site, state.scale)
     here = sample(problem, site.x)
-    inner = here if problem.f.program.polynomial else sample(problem, geometry.interior)
+    inner = here if problem.f.polynomial else sample(problem, geometry.interior)
     scale, gradients = measure_scale(problem, site, geometry, inner)
     limits = state.limits
     if limits is not None:

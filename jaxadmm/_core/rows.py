@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxadmm._core.equilibration import balance_columns
 from jaxadmm._model.operators import Dense, Operator, RowScaled
+from jaxadmm._util import lapack
 from jaxadmm._util.control import vary, varying_axes
 from jaxadmm._util.numerics import eps
 
@@ -66,8 +67,8 @@ def normalised_rows(A: Operator, dtype: jnp.dtype, orthonormal: int) -> Rows:
         # The shift keeps W invertible, and so the system equivalent, at any rank.
         shift = max(_LEAST_SHIFT, 8 * orthonormal * eps(head))
         identity = vary(jnp.eye(orthonormal, dtype=dtype), varying_axes(head))
-        factor = lax.linalg.cholesky(head @ head.T + shift * identity, symmetrize_input=False)
-        mixer = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        factor = lapack.cholesky(head @ head.T + shift * identity)
+        mixer = lapack.solve_triangular(factor, identity, lower=True)
         matrix = jnp.concatenate([mixer @ matrix[:orthonormal], matrix[orthonormal:]])
     scaled = Dense(A.shape, matrix)
     return rows._replace(scaled=scaled, weights=weights, mixer=mixer, unmixer=factor)

@@ -1,5 +1,6 @@
 """Read `A`, `b`, `A_ub` and `b_ub` in any of their forms."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,11 +15,9 @@ from jaxadmm._model.layout import Layout, join
 from jaxadmm._model.operators import Dense, Joined, MatrixFree, Operator, Sparse
 from jaxadmm._model.reading import explained, is_matrix, is_numbers
 from jaxadmm._util import checks
-from jaxadmm._util.control import is_traced
+from jaxadmm._util.control import is_key, is_traced
 from jaxadmm._util.lifting import Lifted, lift
 from jaxadmm._util.numerics import huge
-
-_linear_programs: set[int] = set()  # hashes of programs that passed the test
 
 
 def read_constraints(
@@ -122,7 +121,7 @@ def _read_matrix(name: str, A: Any, columns: int, owner: str, dtype: Any) -> Ope
                 f"{name} must be a BCOO matrix without batch or dense dimensions; call "
                 "its update_layout(n_batch=0, n_dense=0)."
             )
-        operator = Sparse(A.shape, A.data.astype(dtype), A.indices[:, 0], A.indices[:, 1])  # type: ignore[arg-type]
+        operator = Sparse.padded(A.shape, checks.cast(name, A.data, dtype), A.indices)
     elif hasattr(A, "tocoo"):
         A = A.reshape(-1, A.shape[-1]).tocsr().tocoo()
         indices = (index.astype(np.int32, copy=False) for index in (A.row, A.col))
@@ -145,16 +144,15 @@ def _read_matrix(name: str, A: Any, columns: int, owner: str, dtype: Any) -> Ope
     return operator
 
 
-def _call_linear(bound: Any, x: Array) -> Array:
+def _call_linear(name: str, bound: Any, x: Array) -> Array:
     function, layout = bound
-    return join(jax.tree.leaves(function(layout.unflatten(x)))).astype(x.dtype)
+    return checks.cast(f"{name}(x)", join(jax.tree.leaves(function(layout.unflatten(x)))), x.dtype)
 
 
 def _read_function(name: str, A: Callable[..., Any], layout: Layout, example: Any) -> Operator:
     with explained(name):
-        function = lift(_call_linear, (A, layout), example)
-    if hash(function.program) not in _linear_programs or function.constants:
-        _check_linear(name, function, example)
+        function = lift(functools.partial(_call_linear, name), (A, layout), example)
+    _check_linear(name, function, example)
     return MatrixFree((function.shape[0], layout.size), function)
 
 
@@ -167,6 +165,8 @@ def _check_linear(name: str, function: Lifted, example: Any) -> None:
     def concrete(leaf: Any) -> Any:
         if not is_traced(leaf):
             return leaf
+        if is_key(leaf):
+            return jax.random.split(jax.random.key(0, impl=jax.random.key_impl(leaf)), leaf.shape)
         return rng.uniform(0.5, 1.5, leaf.shape).astype(leaf.dtype)
 
     u, v = (30 * rng.standard_normal((2, example.size))).astype(example.dtype)
@@ -176,20 +176,17 @@ def _check_linear(name: str, function: Lifted, example: Any) -> None:
     error = np.abs(fsum - fu - fv) + np.abs(fscaled + 2 * fu)
     size = np.abs(fu) + np.abs(fv)
     noise = float(jnp.finfo(example.dtype).eps) ** 0.5 * (size + np.median(size))
-    data_finite = all(
-        np.isfinite(leaf).all() for leaf in jax.tree.leaves(function) if not is_traced(leaf)
-    )
+    data = (leaf for leaf in jax.tree.leaves(function) if not (is_traced(leaf) or is_key(leaf)))
     if (
         np.any(np.abs(origin) > 0)
         or np.any(error > noise)
-        or (data_finite and not np.isfinite(images).all())
+        or (not np.isfinite(images).all() and all(np.isfinite(leaf).all() for leaf in data))
     ):
         side = "b" if name == "A" else "b_ub"
         raise ValueError(
             f"{name} is not a linear function of x. Move any constant into {side}. jaxadmm takes "
             "linear constraints only: express a convex set through h, or penalise the rest in f."
         )
-    _linear_programs.add(hash(function.program))
 
 
 @jax.jit

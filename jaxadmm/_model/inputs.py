@@ -1,5 +1,7 @@
 """From a user's arguments to a checked `Problem`."""
 
+import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -13,11 +15,11 @@ from jaxadmm._model.constraints import read_constraints
 from jaxadmm._model.layout import Layout
 from jaxadmm._model.objectives import Quadratic, Separable
 from jaxadmm._model.problem import Problem, QuadraticForm
-from jaxadmm._model.reading import explained, is_plain, working_dtype
+from jaxadmm._model.reading import explained, is_plain, is_table, working_dtype
+from jaxadmm._model.smooth import Smooth
 from jaxadmm._util import checks
 from jaxadmm._util.control import vary, varying_axes
 from jaxadmm._util.lifting import Lifted, lift
-from jaxadmm._util.pytree import Node, static
 from jaxadmm.prox._term import Term, Zero
 
 
@@ -50,10 +52,18 @@ def read_problem(
             example = vary(jnp.zeros(layout.size, dtype), axes)
         terms = read_terms(h, leaves, layout)
         operator, side, equalities = read_constraints(A, b, A_ub, b_ub, layout, example)
+        objective, args = _read_objective(f, args, layout, example)
         with explained("f"):
-            objective = lift(_call_objective, (_opened(f), args, layout), example)
             structure = None if terms.concave else _read_structure(f, args, layout, example)
-        problem = Problem(objective, structure, terms, operator, side, equalities, layout)
+        problem = Problem(
+            f=objective,
+            structure=structure,
+            h=terms,
+            A=operator,
+            b=side,
+            equalities=equalities,
+            layout=layout,
+        )
         if varying_axes(problem) <= axes:
             return problem, leaves
         axes |= varying_axes(problem)
@@ -87,19 +97,25 @@ def read_terms(h: Any, leaves: list[Any], layout: Layout) -> Composite:
     return Composite(tuple(bound), layout.shapes)
 
 
-class _OpenSeparable(Node):
-    """A `Separable` whose function is a leaf, so that `lift` can watch what it closes over."""
+def _read_objective(f: Any, args: Any, layout: Layout, example: Any) -> tuple[Smooth, Any]:
+    """f, and `args` as f can use them: a table that it treats as an array becomes one."""
 
-    f_t: Any
-    data: Any
-    block: tuple[int, ...] = static(default=())
+    def trace(args: Any) -> tuple[Smooth, Any]:
+        with explained("f"):
+            return Smooth.of(_call_objective, (f, args, layout), example), args
 
-    def __call__(self, x: Any, *args: Any) -> Array:
-        return Separable(self.f_t, self.data)(x, *args)
-
-
-def _opened(f: Any) -> Any:
-    return _OpenSeparable(f.f_t, f.data) if isinstance(f, Separable) else f
+    tables = [leaf for leaf in jax.tree.leaves(args) if is_table(leaf)]
+    if not tables:
+        return trace(args)
+    with contextlib.suppress(Exception):
+        return trace(args)
+    try:
+        return trace(jax.tree.map(lambda leaf: np.asarray(leaf) if is_table(leaf) else leaf, args))
+    except Exception as error:
+        raise TypeError(
+            f"args holds a {type(tables[0]).__name__}, which f can use neither as it is nor as an "
+            "array. Pass the columns that f needs, each with .to_numpy()."
+        ) from error
 
 
 def _call_objective(bound: Any, x: Array) -> Array:
@@ -114,10 +130,10 @@ def _call_objective(bound: Any, x: Array) -> Array:
     return jnp.asarray(value, x.dtype)
 
 
-def _call_block(bound: Any, block: Array, index: Array) -> Array:
+def _call_block(shape: tuple[int, ...], bound: Any, block: Array, index: Array) -> Array:
     f, args = bound
     data = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], f.data)
-    return jnp.asarray(f.f_t(block.reshape(f.block), data, *args), block.dtype)
+    return jnp.asarray(f.f_t(block.reshape(shape), data, *args), block.dtype)
 
 
 def _read_structure(
@@ -130,6 +146,6 @@ def _read_structure(
     if isinstance(f, Separable) and layout.tree.num_nodes == 1 and not varying_axes(example):
         count, *shape = layout.shapes[0]
         block = jax.ShapeDtypeStruct((layout.size // count,), dtype)
-        opened = _OpenSeparable(f.f_t, f.data, tuple(shape))
-        return lift(_call_block, (opened, args), block, jax.ShapeDtypeStruct((), np.int32))
+        call = functools.partial(_call_block, tuple(shape))
+        return lift(call, (f, args), block, jax.ShapeDtypeStruct((), np.int32))
     return None

@@ -17,7 +17,7 @@ class Quadratic(Node):
     """f(x) = x^T P x / 2 + r^T x, on the flattened `x`.
 
     Attributes:
-        P: A square matrix, dense, SciPy sparse or BCOO. Only its symmetric part matters.
+        P: A square matrix, dense, SciPy sparse, BCOO or BCSR. Only its symmetric part matters.
         r: A vector, or `None` for zero.
     """
 
@@ -28,8 +28,11 @@ class Quadratic(Node):
         P = self.P
         if hasattr(P, "tocoo"):
             P = sparse.BCOO.from_scipy_sparse(P.astype(jnp.result_type(P.dtype, float)))
+        elif isinstance(P, sparse.BCSR):
+            P = P.to_bcoo()
         elif not isinstance(P, sparse.JAXSparse):
             P = checks.numeric("P", P)
+        checks.real("P", P.dtype)
         if P.ndim != 2 or P.shape[0] != P.shape[1]:
             raise ValueError(f"P must be a square matrix, got shape {P.shape}.")
         r = None if self.r is None else checks.numeric("r", self.r).reshape(-1)

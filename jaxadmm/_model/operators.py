@@ -1,7 +1,9 @@
 """Linear maps from the flat variable to constraint rows."""
 
+import functools
 import itertools
 from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -62,11 +64,16 @@ class Dense(Operator):
 
 
 class Sparse(Operator):
-    """Coordinate format. Entries with an index out of range are padding, as in BCOO."""
+    """Coordinate format."""
 
     values: Array
     rows: Array
     cols: Array
+
+    @classmethod
+    def padded(cls, shape: Any, values: Array, indices: Array) -> Self:
+        """From BCOO's arrays, in which an entry with either index out of range is padding."""
+        return cls(shape, *_without_padding(shape, values, indices))
 
     def apply(self, x: Array) -> Array:
         return _scatter(self.values, x, self.cols, self.rows, self.shape[0])
@@ -81,11 +88,16 @@ class Sparse(Operator):
         return _scatter(self.values**2, y * y, self.rows, self.cols, self.shape[1])
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _without_padding(shape: tuple[int, int], values: Array, indices: Array) -> tuple[Array, ...]:
+    rows, cols = (jnp.where(v < 0, v + size, v) for v, size in zip(indices.T, shape, strict=True))
+    real = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
+    return tuple(jnp.where(real, v, 0) for v in (values, rows, cols))
+
+
 def _scatter(values: Array, vector: Array, source: Array, target: Array, size: int) -> Array:
-    products = values * vector.at[source].get(
-        mode="fill", fill_value=0, wrap_negative_indices=False
-    )
-    return jax.ops.segment_sum(products, target, size, mode="drop")
+    taken = vector.at[source].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jax.ops.segment_sum(values * taken, target, size, mode="promise_in_bounds")
 
 
 class MatrixFree(Operator):
@@ -93,8 +105,7 @@ class MatrixFree(Operator):
 
     def _typed(self, vector: Array) -> Array:
         # Inside `shard_map` the program was traced for an argument that varies.
-        axes = self.function.program.jaxpr.invars[-1].aval.manual_axis_type.varying
-        return vary(vector, axes)
+        return vary(vector, self.function.input_type.manual_axis_type.varying)
 
     def apply(self, x: Array) -> Array:
         return self.function(self._typed(x))

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxadmm._model.composite import Composite
 from jaxadmm._model.layout import Layout
 from jaxadmm._model.operators import Operator
+from jaxadmm._model.smooth import Smooth
 from jaxadmm._util.lifting import Lifted
 from jaxadmm._util.numerics import eps, finite_or_zero, largest, positive_or_one
 from jaxadmm._util.pytree import Node, static
@@ -26,7 +27,7 @@ class QuadraticForm(NamedTuple):
 class Problem(Node):
     """min f(x) + h(x), with A x = b on the first `equalities` rows and A x <= b on the rest."""
 
-    f: Lifted
+    f: Smooth
     structure: QuadraticForm | Lifted | None  # f again, in a form that block steps can use
     h: Composite
     A: Operator
@@ -47,7 +48,7 @@ class Problem(Node):
 
         That lets entropies, logarithms and roots rest on a bound. Polynomials need no such care.
         """
-        if self.f.program.polynomial:
+        if self.f.polynomial:
             return x
         at = lax.stop_gradient(x)
         return (x - at) + lax.stop_gradient(self.clear_of_bounds(at))
@@ -58,17 +59,22 @@ class Problem(Node):
         return jnp.where(upper - lower > 2 * gap, jnp.clip(x, lower + gap, upper - gap), x)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(self.smooth)(self.inside(x))
+        x = self.inside(x)
+        value, gradient = self.f.value_and_grad(x)
+        if not self.h.concave:
+            return value, gradient
+        concave, slope = jax.value_and_grad(self.h.smooth)(x)
+        return value + concave, gradient + slope
 
     def gradient(self, x: Array) -> Array:
-        return jax.grad(self.smooth)(self.inside(x))
+        return self.value_and_grad(x)[1]
 
     def hessian(self, x: Array, sizes: Array) -> Callable[[Array], Array]:
         """The map from a stack of directions to their products with the Hessian at x.
 
         What is not finite counts as zero. `sizes` are those of the variables.
         """
-        if self.f.twice_differentiable:
+        if self.f.forward:
             product = jax.vmap(lambda v: jax.jvp(self.gradient, (x,), (v,))[1])
             return lambda directions: finite_or_zero(product(directions))
         return lambda directions: lax.map(lambda v: self._difference(x, sizes, v), directions)

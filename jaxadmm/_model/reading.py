@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse
 
+from jaxadmm._util.lifting import CollectiveError
+
 
 def is_matrix(value: Any) -> bool:
     """An array of any kind, as opposed to a container."""
@@ -18,6 +20,12 @@ def is_matrix(value: Any) -> bool:
         or hasattr(value, "tocoo")
         or hasattr(value, "__array__")
     )
+
+
+def is_table(value: Any) -> bool:
+    """A pandas Series, a DataFrame or the like: it converts to an array, but is none."""
+    arrays = jax.Array | np.ndarray | np.generic | type
+    return hasattr(value, "__array__") and not isinstance(value, arrays)
 
 
 def is_numbers(value: Any) -> bool:
@@ -61,3 +69,9 @@ def explained(name: str) -> Iterator[None]:
             f"{name} needs the value of a traced array, as `if`, float() and the math module do. "
             "Use jax.numpy, with jnp.where in place of `if`."
         ) from error
+    except CollectiveError as error:
+        raise TypeError(
+            f"{name} calls {error} along a mapped axis, but each instance is solved alone and "
+            f"takes its own number of steps. Do that outside {name}, or solve one problem on the "
+            "gathered data."
+        ) from None

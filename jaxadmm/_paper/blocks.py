@@ -78,9 +78,12 @@ def restrict_objective(problem: Problem, run: Run, i: Array, x: Array) -> ValueA
         return quadratic
     if isinstance(form, Lifted) and run.count == problem.layout.shapes[0][0]:
         return jax.value_and_grad(lambda u: form(u, i))
-    return jax.value_and_grad(
-        lambda u: problem.smooth(lax.dynamic_update_slice_in_dim(x, u, offset, 0))
-    )
+
+    def embedded(u: Array) -> tuple[Array, Array]:
+        value, gradient = problem.value_and_grad(lax.dynamic_update_slice_in_dim(x, u, offset, 0))
+        return value, lax.dynamic_slice_in_dim(gradient, offset, size)
+
+    return embedded
 
 
 class _Embedded(Operator):

@@ -29,6 +29,13 @@ from jaxadmm._util.numerics import finite_or_zero, norm, positive_or_one, probe
 
 Along = Callable[[Callable[[Problem], Any]], Any]  # a function of the problem -> its tangent
 
+_NO_SECOND_DERIVATIVE = (
+    "Differentiating through a solve needs the derivative of f's gradient, and JAX cannot take it: "
+    "the gradient comes from a callback, or from a rule that has no derivative itself. Give the "
+    "gradient a jax.custom_jvp of its own, or keep the solve out of the derivative with "
+    "jax.lax.stop_gradient on its inputs."
+)
+
 
 class _Optimum(NamedTuple):
     x: Array
@@ -63,6 +70,8 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
     }
     if not changes:
         return solution, zeros
+    if not (problem.f.forward or problem.f.reverse):
+        raise TypeError(_NO_SECOND_DERIVATIVE)
     # A failed instance may hold NaN, which must not reach a parameter that it shares.
     guarded = {i: jnp.where(ok, change, 0) for i, change in changes.items()}
 
@@ -133,7 +142,7 @@ def _point_tangent(
 ) -> tuple[Array, Array]:
     x, multipliers, A, step = optimum.x, optimum.multipliers, problem.A, optimum.step
     J = jax.linearize(lambda source: problem.h.prox(source, step), optimum.source)[1]
-    H = jax.linearize(problem.gradient, x)[1]
+    H = _hessian(problem, x)
     columns, weights = lax.stop_gradient(_equilibrate(problem, optimum, J))
 
     def matvec(vector: Array) -> Array:
@@ -152,11 +161,20 @@ def _point_tangent(
 
     # If the Hessian is singular, x has a derivative only if no change of the data pushes it along
     # the flat directions. Dependent rows need no such test: they leave x determined.
-    pushed = lax.stop_gradient(side(*arbitrary(conditions)))
+    # Without forward mode, the data are assumed to push in every direction.
+    changes = arbitrary(conditions) if problem.f.forward else (0 * x, probe(x) / columns, 0 * problem.b)
+    pushed = lax.stop_gradient(side(*changes))
     witness = Witness(side=pushed, strict=jnp.arange(pushed.size) < x.size)
     dp, *changes = given(conditions)
     found = solve_symmetric(matvec, side(dp, *changes), ok, witness)
     return J(columns * found[: x.size]) + dp, weights * found[x.size :]
+
+
+def _hessian(problem: Problem, x: Array) -> Callable[[Array], Array]:
+    if problem.f.forward:
+        return jax.linearize(problem.gradient, x)[1]
+    pullback = jax.vjp(problem.gradient, x)[1]
+    return lambda direction: pullback(direction)[0]
 
 
 def _bend(problem: Problem, u: Array, image: Array) -> Array:

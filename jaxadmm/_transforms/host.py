@@ -32,8 +32,7 @@ def _finish(task: Task, rows: Rows, state: State) -> Solution:
 
 def run(task: Task) -> Solution:
     """The result does not depend on where the rounds end."""
-    # The states hold NaN by design, when a step overshoots for example.
-    with jax.default_matmul_precision("highest"), jax.debug_nans(False), jax.debug_infs(False):
+    with jax.default_matmul_precision("highest"):
         f, structure = jax.device_put((task.problem.f, task.problem.structure))
         task, rows, state = _start(task.without_f())
         task = task._replace(problem=task.problem._replace(f=f, structure=structure, A=rows.user))

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxadmm._util import lapack
 from jaxadmm._util.control import loop, vary, varying_axes, when
 from jaxadmm._util.minres import minres
-from jaxadmm._util.numerics import eps, finite_or_zero, largest, positive_or_one, probe
+from jaxadmm._util.numerics import eps, largest, positive_or_one, probe
 
 Matvec = Callable[[Array], Array]
 Solver = Callable[[Array], tuple[Array, Array]]  # a right side -> a solution, and its success
@@ -65,11 +65,11 @@ def _matrix(matvec: Matvec, like: Array) -> Array:
 
 def _factorised(matvec: Matvec, like: Array) -> Solver:
     shift = eps(like) ** _SHIFT_POWER * jnp.eye(like.size, dtype=like.dtype)
-    factors, _, order = lax.linalg.lu(_matrix(matvec, like) + shift)
+    factors, order = lapack.lu(_matrix(matvec, like) + shift)
 
     def solve(side: Array) -> tuple[Array, Array]:
-        half = solve_triangular(factors, side[order], lower=True, unit_diagonal=True)
-        return solve_triangular(factors, half), jnp.bool_(True)
+        half = lapack.solve_triangular(factors, side[order], lower=True, unit_diagonal=True)
+        return lapack.solve_triangular(factors, half, lower=False), jnp.bool_(True)
 
     return solve
 
@@ -156,10 +156,10 @@ def _attests(witness: Witness | None, unmet: Array) -> Array:
 
 def _pseudoinverse(matvec: Matvec, side: Array, witness: Witness | None) -> tuple[Array, Array]:
     matrix = _matrix(matvec, side)
-    values, basis = jnp.linalg.eigh(finite_or_zero(matrix))
+    values, basis = lapack.eigh((matrix + matrix.T) / 2)
     magnitudes = jnp.abs(values) / (eps(side) * jnp.maximum(1, jnp.abs(values).max()))
     null = magnitudes <= 2 * side.size**0.25  # what rounding makes of zero
-    solved = jnp.all(null | (magnitudes >= _RESOLVED)) & jnp.all(jnp.isfinite(matrix))
+    solved = jnp.all(null | (magnitudes >= _RESOLVED))
     if witness is not None:
         solved &= _attests(witness, basis @ jnp.where(null, witness.side @ basis, 0))
     return basis @ jnp.where(null, 0, (side @ basis) / jnp.where(null, 1, values)), solved

@@ -17,11 +17,15 @@ def numeric(name: str, value: Any) -> Any:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if value.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; split it into its real and imaginary parts.")
-    if value.dtype.kind not in "biuf" and not jnp.issubdtype(value.dtype, jnp.floating):
+    real(name, value.dtype)
+    if not (jnp.issubdtype(value.dtype, jnp.floating) or getattr(value.dtype, "kind", "O") in "biu"):
         raise TypeError(f"{name} must hold real numbers, got {value!r:.60}.")
     return value
+
+
+def real(name: str, dtype: Any) -> None:
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex; split it into its real and imaginary parts.")
 
 
 def cast(name: str, value: Any, dtype: Any) -> Any:

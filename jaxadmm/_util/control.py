@@ -1,13 +1,15 @@
 """Control flow that also works under `vmap` and `shard_map`, and on the host."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -18,6 +20,17 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith(
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Out of sight of `jax.debug_nans`: a state holds NaN by design, as when a step overshoots."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -52,12 +65,43 @@ def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
 def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
     """Apply `body` if `condition` holds. The host decides a condition that it can read.
 
-    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn is skipped
-    whenever no lane needs it.
+    Under `vmap`, a plain `lax.cond` always runs both branches, and XLA hoists work out of a loop
+    of one turn. This is a real branch, which a batch takes only if some lane needs it.
     """
     if not isinstance(condition, jax.core.Tracer):
         return body(carry) if np.asarray(condition) else carry
-    return loop(lambda c: c[0], lambda c: (jnp.bool_(False), body(c[1])), (condition, carry))[1]
+    axes = varying_axes((condition, carry))
+
+    def taken(carry: T) -> T:
+        return _in_lanes(condition, vary(body(carry), axes), carry)
+
+    return lax.cond(_in_any_lane(condition), taken, lambda carry: carry, vary(carry, axes))
+
+
+@custom_vmap
+def _in_any_lane(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_lane.def_vmap
+def _in_any_lane_rule(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(condition)), False
+
+
+def _in_lanes(condition: Array, new: T, old: T) -> T:
+    """`new`, in the lanes where `condition` holds. Without lanes it is known to."""
+    known = _is_unmapped(condition)
+    return select(known | condition, new, old)
+
+
+@custom_vmap
+def _is_unmapped(condition: Array) -> Array:
+    return jnp.bool_(True)
+
+
+@_is_unmapped.def_vmap
+def _is_unmapped_rule(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
+    return jnp.bool_(False), False
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
@@ -69,8 +113,7 @@ def stage(function: F) -> F:
 
     @functools.wraps(function)
     def firm(*arguments: Any) -> Any:
-        # A weakly typed result would make the next stage compile again.
-        return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)) if getattr(v, "weak_type", False) else v, function(*arguments))
+        return jax.tree.map(_strongly_typed, function(*arguments))
 
     compiled = jax.jit(firm, compiler_options=_OPTIONS)
 
@@ -79,3 +122,8 @@ def stage(function: F) -> F:
         return (function if is_traced(arguments[-1]) else compiled)(*arguments)
 
     return run  # type: ignore[return-value]
+
+
+def _strongly_typed(leaf: Any) -> Any:
+    """A weakly typed result would make the next stage compile again."""
+    return jnp.asarray(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf

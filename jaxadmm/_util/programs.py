@@ -1,9 +1,13 @@
-"""What can be read off a traced program."""
+"""Traced programs, and what can be read off them."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core.primitives import jit_p
+
+from jaxadmm._util.fingerprint import RULED, fingerprint
 
 _POLYNOMIAL = {
     "add", "add_any", "bcoo_dot_general", "bcsr_dot_general", "broadcast_in_dim", "concatenate",
@@ -11,20 +15,68 @@ _POLYNOMIAL = {
     "neg", "pad", "reduce_sum", "reshape", "rev", "slice", "split", "square", "squeeze", "stack",
     "sub", "transpose", "unstack",
 }  # fmt: skip
+_LOCAL = {"axis_index", "pvary"}  # they name an axis, but send nothing along it
 
 
-def is_polynomial(jaxpr: Jaxpr, variables: Sequence[Any]) -> bool:
-    """Whether it is surely a polynomial in these of its inputs."""
+class Program:
+    """A jaxpr that equals any other with the same equations, so they share a compilation."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._key = fingerprint(jaxpr)
+        self._hash = hash(self._key)
+
+    @functools.cached_property
+    def polynomial(self) -> bool:
+        """Whether it is surely a polynomial in its last input."""
+        return _is_polynomial(self.jaxpr, self.jaxpr.invars[-1:])
+
+    @property
+    def ruled(self) -> bool:
+        """Whether some part of it has a derivative rule of its own."""
+        return any(equation.primitive in RULED for equation in equations(self.jaxpr))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+def equations(jaxpr: Jaxpr, skip: str | None = None) -> Iterator[JaxprEqn]:
+    """All of them, at any depth, except within the primitive named `skip`."""
+    for equation in jaxpr.eqns:
+        yield equation
+        if equation.primitive.name != skip:
+            for inner in jaxprs_in_params(equation.params):
+                yield from equations(inner, skip)
+
+
+def collectives(jaxpr: Jaxpr) -> Iterator[str]:
+    """The operations that communicate along an axis of an enclosing `shard_map` or `vmap`."""
+    for equation in jaxpr.eqns:
+        name, options = equation.primitive.name, equation.params
+        if name == "shard_map":  # its axes are its own
+            continue
+        axes = options.get("axis_name", options.get("axes")) or ()
+        axes = axes if isinstance(axes, tuple) else (axes,)
+        if name not in _LOCAL and any(isinstance(axis, str) for axis in axes):
+            yield name
+        for inner in jaxprs_in_params(options):
+            yield from collectives(inner)
+
+
+def _is_polynomial(jaxpr: Jaxpr, variables: Sequence[Any]) -> bool:
     varying = set(variables)
     for equation in jaxpr.eqns:
         flags = [not isinstance(atom, Literal) and atom in varying for atom in equation.invars]
         if not any(flags):
             continue
         name, options = equation.primitive.name, equation.params
-        if name == "jit":
+        if equation.primitive is jit_p:
             inner = options["jaxpr"].jaxpr
             passed = [v for v, flag in zip(inner.invars, flags, strict=True) if flag]
-            kept = is_polynomial(inner, passed)
+            kept = _is_polynomial(inner, passed)
         elif name == "integer_pow":
             kept = options["y"] >= 0
         else:

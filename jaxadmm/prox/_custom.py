@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._util import checks
+from jaxadmm._util import checks, lapack
 from jaxadmm._util.control import vary, varying_axes
 from jaxadmm._util.lifting import Lifted, lift
 from jaxadmm._util.pytree import static
@@ -76,12 +76,12 @@ class Traced(Term):
     def _prox(self, x: Array, step: Array) -> Array:
         copies = x.reshape(-1, *self.prox_fn.shape)
         steps = jnp.broadcast_to(step, x.shape).reshape(len(copies), -1)[:, 0]
-        return jax.vmap(self.prox_fn)(copies, vary(steps, varying_axes(x))).reshape(x.shape)
+        return _each(self.prox_fn, copies, vary(steps, varying_axes(x))).reshape(x.shape)
 
     def _value(self, x: Array) -> Array:
         if self.value_fn is None:
             return super()._value(x)
-        return jnp.sum(jax.vmap(self.value_fn)(x.reshape(-1, *self.prox_fn.shape)))
+        return jnp.sum(_each(self.value_fn, x.reshape(-1, *self.prox_fn.shape)))
 
     def _split(self, shape: Shape) -> tuple[Shape, Shape]:
         return shape[: len(shape) - len(self.prox_fn.shape)], self.prox_fn.shape
@@ -91,6 +91,10 @@ class Traced(Term):
 
     def _copy(self, index: Array) -> Self:
         return self
+
+
+def _each(function: Lifted, *copies: Array) -> Array:
+    return lapack.vmap(function, function.program.jaxpr)(*copies)
 
 
 def _check(function: Any, name: str, args: Any, ndim: int) -> None:
@@ -120,7 +124,7 @@ def _traced(prox: Lifted, value: Lifted | None, x: Any) -> Traced:
 
 def _call(bound: Any, x: Array, *step: Array) -> Array:
     function, args = bound
-    return jnp.asarray(function(x, *step, *args), x.dtype)
+    return checks.cast("h: the function's result", jnp.asarray(function(x, *step, *args)), x.dtype)
 
 
 def _call_without_step(bound: Any, x: Array, step: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxadmm._util import checks
 from jaxadmm._util.numerics import positive_or_one, row_norms
-from jaxadmm.prox._sets import Box, check_bounds
+from jaxadmm.prox._sets import Box, read_bounds
 from jaxadmm.prox._term import Shape, Term
 from jaxadmm.prox._thresholds import clip, relu, shrink
 
@@ -46,7 +46,7 @@ class L1Box(L1):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_bounds(self.lower, self.upper)
+        read_bounds(self)
 
     def _prox(self, x: Array, step: Array) -> Array:
         return clip(super()._prox(x, step), self.lower, self.upper)

@@ -15,10 +15,19 @@ from jaxadmm.prox._term import Shape, Term
 from jaxadmm.prox._thresholds import clip, project_capped_simplex, project_simplex, relu
 
 
-def check_bounds(lower: Any, upper: Any) -> None:
-    for name, bound, infinity in (("lower", lower, "-jnp.inf"), ("upper", upper, "jnp.inf")):
-        if bound is None:
-            raise TypeError(f"{name} is None; write {infinity} for no bound.")
+def _bound(bound: Any, missing: float) -> Any:
+    """As in SciPy, `None` means no bound."""
+    if isinstance(bound, np.ndarray) and bound.dtype == object:
+        bound = bound.tolist()
+    if type(bound) in (list, tuple):
+        return [_bound(item, missing) for item in bound]
+    return missing if bound is None else bound
+
+
+def read_bounds(term: Any) -> None:
+    """Fill in and check a term's `lower` and `upper`."""
+    lower, upper = _bound(term.lower, -math.inf), _bound(term.upper, math.inf)
+    vars(term).update(lower=lower, upper=upper)
     lower, upper = checks.numeric("lower", lower), checks.numeric("upper", upper)
     try:
         np.broadcast_shapes(lower.shape, upper.shape)
@@ -40,7 +49,7 @@ def _dirichlet(key: Array, like: Array, extra: int = 0) -> Array:
 
 
 class Box(Term):
-    """lower <= x <= upper. Bounds broadcast against the leaf, and may be infinite or equal."""
+    """lower <= x <= upper. Bounds broadcast against the leaf, and may be equal, infinite or None."""
 
     lower: Any
     upper: Any
@@ -48,7 +57,7 @@ class Box(Term):
     _exact: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_bounds(self.lower, self.upper)
+        read_bounds(self)
 
     def _prox(self, x: Array, step: Array) -> Array:
         return clip(x, self.lower, self.upper)

@@ -1,0 +1,111 @@
+"""A hashable value that two traced programs share only if they compute the same thing.
+
+JAX compares nested programs, derivative rules and callbacks by identity, so each new closure would
+compile again. Whatever cannot be compared by content here is still compared by identity.
+"""
+
+import dataclasses
+import types
+import weakref
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
+
+RULED = (custom_jvp_call_p, custom_vjp_call_p)
+_DEEPEST_RULE = 3  # a Hessian through a solve takes three derivatives of f
+
+_known: weakref.WeakKeyDictionary[Jaxpr, Any] = weakref.WeakKeyDictionary()
+
+
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def fingerprint(jaxpr: Jaxpr, within: tuple[Any, ...] = ()) -> Any:
+    """`within` holds the functions whose derivative rules led to this program."""
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return atom.aval, _data(atom.val)
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    parts = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+    for equation in jaxpr.eqns:
+        options = (_rule if equation.primitive in RULED else _options)(equation, within)
+        atoms = map(name, [*equation.invars, *equation.outvars])
+        parts.append((equation.primitive, options, *atoms))
+    return (*parts, tuple(map(name, jaxpr.outvars)))
+
+
+def _options(equation: JaxprEqn, within: tuple[Any, ...]) -> Any:
+    return tuple((name, _option(value, within)) for name, value in sorted(equation.params.items()))
+
+
+def _option(value: Any, within: tuple[Any, ...]) -> Any:
+    if isinstance(value, ClosedJaxpr):
+        return _nested(value.jaxpr, within), tuple(map(_data, value.consts))
+    if isinstance(value, Jaxpr):
+        return _nested(value, within)
+    if isinstance(value, tuple | list):
+        return type(value), *(_option(item, within) for item in value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = (getattr(value, field.name) for field in dataclasses.fields(value))
+        return type(value), *(_option(field, within) for field in fields)
+    if isinstance(value, types.FunctionType):
+        # Functions that read the very same variables behave alike, whatever those hold later.
+        shared = value.__globals__, *(value.__closure__ or ()), *(value.__defaults__ or ())
+        return value.__code__, _Identity(value.__kwdefaults__), *map(_Identity, shared)
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return type(value), value
+
+
+def _nested(jaxpr: Jaxpr, within: tuple[Any, ...]) -> Any:
+    """JAX reuses the programs of its own functions, so most are read only once."""
+    if within:
+        return fingerprint(jaxpr, within)
+    if jaxpr not in _known:
+        _known[jaxpr] = fingerprint(jaxpr)
+    return _known[jaxpr]
+
+
+def _data(value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer) or not isinstance(jax.typeof(value).dtype, np.dtype):
+        return _Identity(value)
+    return np.asarray(value).tobytes()
+
+
+def _rule(equation: JaxprEqn, within: tuple[Any, ...]) -> Any:
+    """A function with a derivative rule of its own: its body, and the trace of that rule."""
+    body = _option(equation.params["call_jaxpr"], within)
+    if body in within or len(within) == _DEEPEST_RULE:  # rules often call their own function
+        return body
+    count = equation.params["num_consts"]
+
+    def call(*values: Any) -> Any:
+        return equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
+
+    def derivative(*values: Any) -> Any:
+        results, pullback = jax.vjp(lambda *free: call(*values[:count], *free), *values[count:])
+        return results, pullback(results)
+
+    try:
+        traced = jax.make_jaxpr(derivative)(*(atom.aval for atom in equation.invars))
+    except Exception:  # the rule refuses some argument, or gives integers
+        return _options(equation, within)
+    return body, _option(traced, (*within, body))

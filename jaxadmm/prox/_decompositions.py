@@ -1,0 +1,101 @@
+"""Eigenvalue and singular value decompositions that can be differentiated where values repeat.
+
+There the vectors have no derivative: their rotation is the change divided by a gap. So they are not
+rotated, and that part of the change comes back as the derivative of an extra result, which is zero.
+A third derivative would need more, and is NaN at a tie. Values travel as rows, shape (..., 1, k).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._util import lapack
+from jaxadmm._util.numerics import eps
+
+_TIE_POWER = 0.6  # a gap below eps to this power, relative, would leave a quotient few digits
+
+
+class Eigh(NamedTuple):
+    values: Array
+    basis: Array
+    tied: Array  # zero; it changes as the off-diagonal entries between equal values do
+
+
+class Svd(NamedTuple):
+    left: Array
+    values: Array
+    right: Array  # transposed
+    tied: Array  # as in `Eigh`, for the symmetric part between equal values that are not zero
+    null: Array  # zero; it changes as x does between its two null spaces, off the diagonal
+
+
+def vanishes(gap: Array, values: Array) -> Array:
+    return jnp.abs(gap) <= eps(values) ** _TIE_POWER * jnp.max(jnp.abs(values), -1, keepdims=True)
+
+
+def ratio(top: Array, gap: Array, values: Array, limit: Array | float = 0.0) -> Array:
+    """top / gap, or `limit` where the gap is lost in the rounding of `values`."""
+    tied = vanishes(gap, values)
+    return jnp.where(tied, limit, top / jnp.where(tied, 1, gap))
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)[..., None, :]
+
+
+def on_diagonal(matrix: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=bool), matrix.shape)
+
+
+def _poison(ties: Array, strict: bool, like: Array) -> Array:
+    """One, or NaN for a matrix with ties that this derivative cannot account for."""
+    return jnp.where(strict & jnp.any(ties, (-2, -1), keepdims=True), jnp.nan, 1).astype(like.dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def eigh(x: Array, strict: bool = False) -> Eigh:
+    values, basis = lapack.eigh(x)
+    return Eigh(values=values[..., None, :], basis=basis, tied=jnp.zeros_like(x))
+
+
+@eigh.defjvp
+def _eigh_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigh, Eigh]:
+    values, basis, _ = found = eigh(*primals, True)
+    gaps = values - values.mT
+    ties = vanishes(gaps, values) & ~on_diagonal(gaps)
+    inner = basis.mT @ tangents[0] @ basis * _poison(ties, strict, gaps)
+    rotation = ratio(inner, gaps, values)
+    return found, Eigh(values=diagonal(inner), basis=basis @ rotation, tied=jnp.where(ties, inner, 0))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def svd(x: Array, strict: bool = False) -> Svd:
+    left, values, right = lapack.svd(x)
+    tied = jnp.zeros_like(x, shape=(*values.shape, values.shape[-1]))
+    return Svd(left=left, values=values[..., None, :], right=right, tied=tied, null=jnp.zeros_like(x))
+
+
+@svd.defjvp
+def _svd_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Svd, Svd]:
+    left, values, right, _, _ = found = svd(*primals, True)
+    gaps, zero = values - values.mT, vanishes(values, values)
+    ties = vanishes(gaps, values) & ~on_diagonal(gaps)
+    dx = tangents[0] * _poison(ties | zero, strict, gaps)
+    inner = left.mT @ dx @ right.mT
+    symmetric, dvalues = (inner + inner.mT) / 2, diagonal(inner)
+    shared = ratio(symmetric, gaps, values)
+    opposed = ratio((inner - inner.mT) / 2, values + values.mT, values)
+    inverse = ratio(jnp.ones_like(values), values, values)
+    ranged_left, ranged_right = jnp.where(zero, 0, left), jnp.where(zero.mT, 0, right)
+    null = dx - ranged_left @ (ranged_left.mT @ dx)
+    null -= (null @ ranged_right.mT) @ ranged_right
+    return found, Svd(
+        left=left @ (shared + opposed) + (dx @ right.mT - left @ inner) * inverse,
+        values=dvalues,
+        right=(shared - opposed).mT @ right + inverse.mT * (left.mT @ dx - inner @ right),
+        tied=jnp.where(ties & ~zero, symmetric, 0),
+        null=null - (left * jnp.where(zero, dvalues, 0)) @ right,
+    )

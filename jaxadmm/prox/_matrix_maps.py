@@ -1,0 +1,67 @@
+"""Apply a piecewise linear map to the eigenvalues or the singular values of a matrix.
+
+The derivatives use divided differences of the map (Daleckii and Krein), which stay finite when
+values repeat. Their terms in `tied` and `null` are zero, and complete the second derivative there.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm.prox._decompositions import diagonal, eigh, on_diagonal, ratio, svd
+
+
+def _symmetric_image(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...], values: Array, inner: Array, tied: Array
+) -> tuple[Array, Array, Array]:
+    """The mapped values, their slopes, and the image of a symmetric tangent in the eigenbasis."""
+    (term, _, step), (dterm, _, dstep) = primals, tangents
+    mapped, dmapped = jax.jvp(type(term)._map, (term, values, step), (dterm, diagonal(inner), dstep))
+    slope = term._moving(values, mapped).astype(values.dtype)
+    gaps = values.mT - values
+    gain = ratio(mapped.mT - mapped, gaps, values, (slope + slope.mT) / 2)
+    bend = ratio(slope.mT - gain, gaps, values) * (tied @ inner)
+    return mapped, slope, jnp.where(on_diagonal(inner), dmapped, gain * inner) + bend + bend.mT
+
+
+@jax.custom_jvp
+def map_eigenvalues(term: Any, x: Array, step: Array) -> Array:
+    values, basis, _ = eigh(x)
+    return (basis * term._map(values, step)) @ basis.mT
+
+
+@map_eigenvalues.defjvp
+def _eigenvalues_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    values, basis, tied = eigh(primals[1])
+    image = _symmetric_image(primals, tangents, values, basis.mT @ tangents[1] @ basis, tied)[2]
+    return map_eigenvalues(*primals), basis @ image @ basis.mT
+
+
+@jax.custom_jvp
+def map_singular_values(term: Any, x: Array, step: Array) -> Array:
+    left, values, right, _, _ = svd(x)
+    return (left * term._map(values, step)) @ right
+
+
+@map_singular_values.defjvp
+def _singular_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (left, values, right, tied, null), dx = svd(primals[1]), tangents[1]
+    inner = left.mT @ dx @ right.mT
+    mapped, slope, image = _symmetric_image(primals, tangents, values, (inner + inner.mT) / 2, tied)
+
+    sums, skew = values + values.mT, (inner - inner.mT) / 2
+    gain = ratio(mapped + mapped.mT, sums, values, slope)
+    bend = ratio(slope.mT - gain, sums, values) * (tied @ skew)
+    image += gain * skew + bend - bend.mT
+
+    # What falls outside the singular vectors of a rectangular matrix is only rescaled.
+    gain = ratio(mapped, values, values, slope)
+    rescale = jnp.where(on_diagonal(tied), gain, tied * ratio(slope - gain, values, values))
+    outside = (dx @ right.mT - left @ inner) @ rescale @ right
+    outside += left @ (rescale @ (left.mT @ dx - inner @ right))
+
+    leaning = left * ratio(gain - slope[..., -1:], values, values)
+    outside += null @ (dx.mT @ leaning) @ right + leaning @ (right @ dx.mT @ null)
+    return map_singular_values(*primals), left @ image @ right + outside
