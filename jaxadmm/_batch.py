@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import sparse
-from jax.experimental import multihost_utils
+from jax.experimental import multihost_utils, sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
@@ -45,7 +44,9 @@ def batch(
         return _batch(function, inputs, chunk_size, progress)
 
 
-def _batch(function: Callable[..., Any], inputs: Any, chunk_size: int | None, progress: bool) -> Any:
+def _batch(
+    function: Callable[..., Any], inputs: Any, chunk_size: int | None, progress: bool
+) -> Any:
     _refuse_tracers(inputs)
     leaves, tree = jax.tree.flatten(inputs)
     count = _count(inputs)
@@ -123,7 +124,9 @@ def _one_matrix(value: Any) -> Any:
 def _count(inputs: Any) -> int:
     leaves = jax.tree.leaves(inputs, is_leaf=_is_sparse)
     for matrix in filter(_is_sparse, leaves):
-        if {len(buffer) for buffer in jax.tree.leaves(matrix)} != {len(matrix)} or not matrix.n_batch:
+        if {len(buffer) for buffer in jax.tree.leaves(matrix)} != {
+            len(matrix)
+        } or not matrix.n_batch:
             raise ValueError(
                 "A sparse array in inputs needs its own entries for each instance; build it with "
                 "n_batch=1, or let function close over it."

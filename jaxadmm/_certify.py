@@ -121,9 +121,10 @@ def _certify(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any
             forces = jnp.abs(reading.gradient) + jnp.abs(candidate.subgradient)
             excess = compare(tol, limits, moved, forces, 0 * slack).certified
             exact = vanishing & (point.stationarity + point.feasibility == 0)
+            error = jnp.where(length > 0, jnp.maximum(point.error, excess), jnp.inf)
             return point._replace(
                 stationarity=jnp.maximum(point.stationarity, norm(moved)),
-                error=jnp.where(exact, 0, jnp.maximum(point.error, excess)),
+                error=jnp.where(exact, 0, error),
             )
 
         points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype))

@@ -15,7 +15,7 @@ from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.problem import Problem
 from jaxadmm._transforms import derivative, host
 from jaxadmm._util import checks
-from jaxadmm._util.control import is_traced, unchecked
+from jaxadmm._util.control import is_traced, typed_as, unchecked
 
 MAX_ITER = 100_000
 
@@ -103,7 +103,7 @@ def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
 @jax.jit
 def _transformable(task: Task) -> Solution:
     with jax.default_matmul_precision("highest"):
-        task = task.simplified()
+        task = task._replace(x0=typed_as(task.x0, task)).simplified()
         return structured(task, derivative.run(task))
 
 

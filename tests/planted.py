@@ -14,7 +14,7 @@ from jax.experimental import sparse
 import jaxadmm
 from jaxadmm import prox
 
-KINDS = ("box", "linear", "free", "l1", "simplex", "layer", "inequalities")
+KINDS = ("box", "linear", "free", "l1", "simplex", "layer", "inequalities", "apart")
 
 
 class Planted(NamedTuple):
@@ -52,11 +52,16 @@ def draw(rng, kind, decades, cost_decades, size=12):
     push[0] *= 10.0**cost_decades
     lower, upper, weights = np.zeros(size), np.ones(size), np.zeros(size)
     A, G = rng.standard_normal((2, count, size))
+    if kind == "apart":  # rows that share no variable, so nothing relates their units
+        A = A * (np.arange(size) % count == np.arange(count)[:, None])
     binding = np.arange(count) < (count - 1 if kind == "inequalities" else 0)
-    if kind in ("box", "linear", "inequalities"):
+    if kind in ("box", "linear", "inequalities", "apart"):
         high = pinned & (rng.uniform(size=size) < 0.4)
         y, subgradient = np.where(pinned, high, y), np.where(high, push, -push)
         P = P * (kind != "linear")
+        if kind == "apart":
+            lower, upper = np.where(pinned & ~high, 0, -np.inf), np.where(high, 1, np.inf)
+            A[0, -count] -= rng.integers(2) * (A[0] @ y) / y[-count]  # no right-hand side
     elif on_simplex:  # its entries share a unit, so their curvatures differ instead
         y = np.where(pinned, 0, y) / y[~pinned].sum()
         subgradient = rng.standard_normal() - push
@@ -77,13 +82,15 @@ def draw(rng, kind, decades, cost_decades, size=12):
     rows = np.r_[A[A.any(axis=1)], G[binding], np.ones((int(on_simplex), size))][:, ~pinned]
     system = np.block([[P[~pinned][:, ~pinned], rows.T], [rows, np.zeros((len(rows),) * 2)]])
     loss, gradient = rng.standard_normal(size), np.zeros(size)
-    gradient[~pinned] = -np.linalg.solve(system, np.r_[loss[~pinned], 0 * rows[:, 0]])[: -len(rows) or None]
+    gradient[~pinned] = -np.linalg.solve(system, np.r_[loss[~pinned], 0 * rows[:, 0]])[
+        : -len(rows) or None
+    ]
     first, second = spread(count)[:, None], spread(count)[:, None]
     return Planted(
         P=P,
         r=r,
         A=first * A,
-        b=first[:, 0] * (A @ y),
+        b=first[:, 0] * np.round(A @ y, 15),
         G=second * G,
         limits=second[:, 0] * limits,
         lower=lower,

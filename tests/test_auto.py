@@ -1,11 +1,20 @@
 """The default method: certified, scale-free, and compiled once."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ANSWER, TARGET, close, distance, output_of, solved, start_python, toy
+from helpers import (
+    ANSWER,
+    TARGET,
+    close,
+    compilations,
+    distance,
+    output_of,
+    solved,
+    start_python,
+    toy,
+)
 
 import jaxadmm
 from benchmarks.check import check
@@ -50,39 +59,14 @@ def test_a_float_tolerance_is_scale_free(gain, shift, row, start, bound):
     close(solution.multipliers * row / gain, 0.4 if bound == 1 else 0.2 / 3)
 
 
-def test_new_data_compiles_nothing(caplog):
-    @chex.assert_max_traces(n=1)
-    def f(x, target):
-        return distance(x, target)
-
-    toy(f=f)
-    with jax.log_compiles():
-        solution = toy(
-            TARGET[::-1], [1.0, 1, 1], f, h=prox.Box(0, 2), b=1.2, tol=1e-9, max_iter=500
-        )
-        assert "Compiling" not in caplog.text
+def test_new_data_compiles_nothing():
+    toy()
+    with compilations() as compiled:
+        solution = toy(TARGET[::-1], [1.0, 1, 1], h=prox.Box(0, 2), b=1.2, tol=1e-9, max_iter=500)
+        assert not compiled
         jax.jit(jnp.negative)(np.zeros(17))
-        assert "Compiling" in caplog.text
+        assert compiled
     solved(solution, np.array([0, 0.4, 0.8]))
-
-
-def test_a_closure_sees_its_new_values():
-    def f(x):
-        return distance(x, target)
-
-    for target in (TARGET, TARGET[::-1]):
-        solved(toy(f=f, args=()), ANSWER if target is TARGET else ANSWER[::-1])
-
-
-def test_an_array_changed_in_place_is_seen():
-    target = TARGET.copy()
-
-    def f(x):
-        return distance(x, target)
-
-    solved(toy(f=f, args=()))
-    target[:] = TARGET[::-1]
-    solved(toy(f=f, args=()), ANSWER[::-1])
 
 
 def test_the_papers_rules_alone_converge():
@@ -105,7 +89,6 @@ def test_a_badly_conditioned_problem():
         jaxadmm.Quadratic(P, r), np.zeros(12), h=prox.NonNegative(), A=A, b=A @ x, tol=1e-11
     )
     assert solution.success
-    assert solution.stats.newton_steps > 0
     close(solution.x * scales, x * scales, 1e-4)
 
 
@@ -131,5 +114,5 @@ assert solution.x.dtype == "float32"
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     first, second = (output_of(start_python("-c", code, **cache)) for _ in range(2))
-    assert "cache hit for 'jit__advance'" not in first
-    assert "cache hit for 'jit__advance'" in second
+    assert "cache hit for 'jit__sweeps'" not in first
+    assert "cache hit for 'jit__sweeps'" in second

@@ -34,21 +34,24 @@ def spread(function):
     ],
 )
 def test_collectives_are_refused(name, change):
-    for mapped in (spread(lambda t: toy(t[0], **change).x), jax.vmap(lambda t: toy(t, **change), axis_name="i")):
+    for mapped in (
+        spread(lambda t: toy(t[0], **change).x),
+        jax.vmap(lambda t: toy(t, **change), axis_name="i"),
+    ):
         with pytest.raises(TypeError, match=f"{name} calls .* along a mapped axis"):
             mapped(TARGETS[:2])
 
 
-def test_vmap_over_an_explicit_mesh():
+@pytest.mark.parametrize("current", [False, True], ids=["placed", "set_mesh"])
+def test_vmap_over_an_explicit_mesh(current):
     def point(target):
-        x = toy(target).x
+        x = toy(target, h=prox.Simplex() if current else prox.Box(0, 1)).x
         return x[0], x
 
     mesh = jax.make_mesh((2,), ("i",))
     targets = jax.device_put(TARGETS, jax.NamedSharding(mesh, jax.P("i")))
-    close(jax.vmap(toy)(targets).x, ANSWERS)
-    with jax.set_mesh(mesh):
-        gradients, x = jax.jit(jax.vmap(jax.grad(point, has_aux=True)))(targets)
+    with jax.set_mesh(mesh if current else None):
+        gradients, x = jax.vmap(jax.grad(point, has_aux=True))(targets)
     close(x, ANSWERS)
     close(gradients, [FACE[0]] * 4)
     assert x.sharding.spec[0] == "i"
@@ -66,26 +69,33 @@ def test_batch_over_sparse_matrices_and_keys(form):
     matrices = form.fromdense(gains[:, None, None] * np.ones((1, 3)), n_batch=1)
 
     def run(A, gain, key):
-        return toy(f=lambda x: distance(x, TARGET + jax.random.normal(key)), args=(), A=A, b=gain), key
+        return toy(
+            f=lambda x: distance(x, TARGET + jax.random.normal(key)), args=(), A=A, b=gain
+        ), key
 
     solutions, returned = jaxadmm.batch(run, matrices, gains, keys, progress=False)
     close(solutions.x, [on_simplex(TARGET)] * 4)
     assert (returned == keys).all()
 
 
-def test_a_hessian_inside_scan():
+@pytest.mark.parametrize(
+    ("outer", "h"),
+    [(jax.jacfwd, prox.Box(1e-9, 1)), (jax.jacrev, prox.Simplex())],
+    ids=["fwd", "rev"],
+)
+def test_a_hessian_inside_scan(outer, h):
     def total(step, p):
         return jax.lax.scan(lambda c, gain: (c + step(gain * p), None), 0.0, np.array([1.0, 2]))[0]
 
     def solve(p):
-        s = toy(p, np.ones(3) / 3, lambda x, p: -p @ jnp.log(x), h=prox.Box(1e-9, 1), tol=1e-11)
+        s = toy(p, np.ones(3) / 3, lambda x, p: -p @ jnp.log(x), h=h, tol=1e-11)
         return s.x[0] + s.objective
 
     def exact(p):
         return p[0] / p.sum() - p @ jnp.log(p / p.sum())
 
     p = np.array([1.0, 2, 0.5])
-    close(jax.hessian(total, 1)(solve, p), jax.hessian(total, 1)(exact, p))
+    close(outer(jax.grad(total, 1), 1)(solve, p), jax.hessian(total, 1)(exact, p))
 
 
 def test_a_hessian_at_repeated_eigenvalues():
@@ -93,7 +103,9 @@ def test_a_hessian_at_repeated_eigenvalues():
 
     def loss(t):
         target = np.diag([1.0, 1, -1]) + t[0] * change + t[1] * weights
-        return jnp.vdot(weights, jaxadmm.solve(distance, np.eye(3), h=prox.PSDCone(), args=(target,)).x)
+        return jnp.vdot(
+            weights, jaxadmm.solve(distance, np.eye(3), h=prox.PSDCone(), args=(target,)).x
+        )
 
     def exact(t):
         target = np.diag([1.0, 1, -1]) + t[0] * change + t[1] * weights
@@ -101,7 +113,9 @@ def test_a_hessian_at_repeated_eigenvalues():
         return np.vdot(weights, basis * np.maximum(values / 2, 0) @ basis.T)
 
     steps = 1e-4 * np.eye(2)
-    expected = [[exact(a + b) - exact(a - b) - exact(b - a) + exact(-a - b) for a in steps] for b in steps]
+    expected = [
+        [exact(a + b) - exact(a - b) - exact(b - a) + exact(-a - b) for a in steps] for b in steps
+    ]
     close(jax.hessian(loss)(np.zeros(2)), np.array(expected) / 4e-8, 1e-5)
 
 
@@ -162,7 +176,9 @@ def test_a_round_is_as_long_as_its_own_problem_allows(monkeypatch):
 
     toy(tol=1e-20)
     monkeypatch.setattr(loop, "advance", watched)
-    monkeypatch.setattr(host, "time", types.SimpleNamespace(perf_counter=itertools.count(step=5).__next__))
+    monkeypatch.setattr(
+        host, "time", types.SimpleNamespace(perf_counter=itertools.count(step=5).__next__)
+    )
     toy(tol=1e-20)  # on a clock by which each round takes five seconds
     assert len(budgets) > 5
     assert max(budgets) <= 20

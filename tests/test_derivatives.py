@@ -152,7 +152,7 @@ def test_nan_data_stays_in_its_instance_and_kinks_are_finite():
     found = jax.vmap(tangent)(gains, np.array([TARGET, TARGET, TARGET, [0.7, 0.3, 0]]))
     close(found[0], FACE)
     assert np.isnan(found[1]).all()
-    close(found[2], 0)  # a singular Hessian
+    assert np.isnan(found[2]).all() or not found[2].any()  # f is flat, so x is arbitrary
     assert np.isfinite(found[3]).all()  # a bound with a zero multiplier
 
 

@@ -47,7 +47,11 @@ def behind_partial():
 
 def by_an_object_in_args():
     config = Config()
-    return lambda x, c: distance(x, c.target), (config,), functools.partial(setattr, config, "target")
+    return (
+        lambda x, c: distance(x, c.target),
+        (config,),
+        functools.partial(setattr, config, "target"),
+    )
 
 
 def in_place():

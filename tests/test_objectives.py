@@ -109,7 +109,9 @@ def test_a_sparse_quadratic(form):
 
 @pytest.mark.parametrize("padding", [(0, 3), (1, 2), (1, 3), (0, 99), (0, -4)])
 def test_padding_that_is_out_of_range_in_one_index(padding):
-    A = sparse.BCOO((np.array([1.0, 1, 1, 50]), np.array([[0, 0], [0, 1], [0, -1], padding])), shape=(1, 3))
+    A = sparse.BCOO(
+        (np.array([1.0, 1, 1, 50]), np.array([[0, 0], [0, 1], [0, -1], padding])), shape=(1, 3)
+    )
     close(A.todense(), np.ones((1, 3)))
     solved(toy(A=A))
 
@@ -134,7 +136,10 @@ def test_pandas_that_cannot_be_used_is_named():
 
 def test_none_is_no_bound():
     target = np.array([2.0, 2, -2])
-    solved(toy(target, h=prox.Box([0, 0, None], [1, None, 1]), A=None, b=None), [1.0, 2, -2] * np.ones(3))
+    solved(
+        toy(target, h=prox.Box([0, 0, None], [1, None, 1]), A=None, b=None),
+        [1.0, 2, -2] * np.ones(3),
+    )
     close(prox.L1Box(0.0, None, 1).prox(target), [1, 1, -2])
 
 

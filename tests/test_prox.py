@@ -70,8 +70,23 @@ def test_second_derivatives_at_repeated_values(name):
             continue
         x = left @ np.diag(values)[:rows, :columns] @ right.T
         u, v = rng.standard_normal((2, *case.shape))
-        corners = (s * t * case.prox(x + 1e-4 * (s * u + t * v), STEP, P) for s in (1, -1) for t in (1, -1))
+        corners = (
+            s * t * case.prox(x + 1e-4 * (s * u + t * v), STEP, P) for s in (1, -1) for t in (1, -1)
+        )
         close(second(x, u, v), sum(corners) / 4e-8, 1e-4)
+
+
+@pytest.mark.parametrize("name", ["Simplex", "L1Ball", "CappedSimplex"])
+def test_weighted_projections(name):
+    """u is the projection of x in a metric if the move, in that metric, is normal to the set."""
+    case, rng = CASES[name], np.random.default_rng(0)
+    term = case.make(P)._bind(np.zeros(case.shape), "x")
+    project = jax.jit(term._weighted_prox)
+    for _ in range(30):
+        x, steps = 3 * rng.standard_normal(case.shape), 10.0 ** rng.uniform(-3, 3, case.shape)
+        u = np.asarray(project(x, steps))
+        normal = (x - u) / steps
+        close(case.prox(u + normal / np.abs(normal).max(), STEP, P), u, 1e-8)
 
 
 def scad(t):

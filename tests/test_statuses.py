@@ -42,10 +42,9 @@ def test_contradictory_rows(run, rows, b, bound):
 
 
 @pytest.mark.parametrize("bound", [1.0, np.inf])
-def test_contradictory_rows_of_very_different_sizes(run, bound, request):
-    """The paper's methods do not scale rows, so rounding hides the proof from them."""
+def test_contradictory_rows_of_very_different_sizes(run, bound):
     solution = run(rows=(1.0, 1e-6), b=(1.0, 1.01e-6), h=prox.Box(-bound, bound))
-    stopped(solution, Status.INFEASIBLE if "auto" in request.node.name else Status.STALLED)
+    stopped(solution, Status.INFEASIBLE)
 
 
 def test_barely_feasible_is_feasible(run):

@@ -4,7 +4,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from helpers import close, solved, toy
+from helpers import ROOT, TARGET, close, distance, solved, toy
 
 import jaxadmm
 from problems import generate, rows
@@ -45,3 +45,17 @@ def test_resuming(method):
     solved(toy(method=method, warm_start=toy(b=5.0, method=method)))
     with pytest.raises(ValueError, match="warm_start"):
         toy(A=np.ones((2, 3)), warm_start=solution)
+
+
+@pytest.mark.parametrize("name", ["auto", "cut short", "adapt"])
+def test_a_solution_pickled_in_format_1(name):
+    stored = pickle.loads((ROOT / "tests" / "data" / "solutions_v1.pickle").read_bytes())[name]
+    assert stored.success == (name != "cut short")
+    assert jaxadmm.Status(int(stored.status)).name in repr(stored)
+    assert stored.history.iteration.max() == stored.stats.iterations
+    close(stored.objective, distance(stored.x, TARGET))
+    method = jaxadmm.AdaptADMM() if name == "adapt" else jaxadmm.Auto()
+    resumed = toy(method=method, warm_start=stored)
+    solved(resumed)
+    if stored.success:
+        assert resumed.stats.iterations <= 2

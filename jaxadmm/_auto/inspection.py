@@ -93,7 +93,9 @@ def _feasible(problem: Problem, rows: Rows, x: Array, now: Situation) -> Array:
     return largest(violation - now.limits.certified.rows) == 0  # type: ignore[union-attr]
 
 
-def _gain(problem: Problem, rows: Rows, incumbent: Incumbent, now: Situation) -> tuple[Array, Array]:
+def _gain(
+    problem: Problem, rows: Rows, incumbent: Incumbent, now: Situation
+) -> tuple[Array, Array]:
     """How much lower the objective is than the incumbent's, and how much of that means nothing.
 
     On a convex problem, the residuals and rounding account for any rise.
@@ -103,7 +105,9 @@ def _gain(problem: Problem, rows: Rows, incumbent: Incumbent, now: Situation) ->
     move = point.x - other.x
     slack = dot(jnp.abs(point.residual), jnp.abs(move))
     offsets = (rows.user.apply(x) - problem.b for x in (point.x, other.x))
-    slack += dot(jnp.abs(point.multipliers), jnp.abs(next(offsets)) + jnp.abs(problem.clamp(next(offsets))))
+    slack += dot(
+        jnp.abs(point.multipliers), jnp.abs(next(offsets)) + jnp.abs(problem.clamp(next(offsets)))
+    )
     work = dot(jnp.where(move == 0, 0, now.scale.metric * point.x), point.x)
     rounding = eps(move) * (jnp.abs(objective) + jnp.abs(point.objective) + work)
     return objective - point.objective, 2 * slack + 8 * rounding

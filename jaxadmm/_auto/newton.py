@@ -223,7 +223,9 @@ def update_multipliers(
     penalty = next_penalty(state, violation, errors.feasibility <= _MARGIN)
     # That noise must also stay well below the tolerance.
     ceiling = _MARGIN / 5 * model.limit / (ulp * jnp.sqrt(grain))
-    penalty = jnp.minimum(penalty, jnp.clip(jnp.where(grain > 0, ceiling, jnp.inf), 10, ulp**_PENALTY_POWER))
+    penalty = jnp.minimum(
+        penalty, jnp.clip(jnp.where(grain > 0, ceiling, jnp.inf), 10, ulp**_PENALTY_POWER)
+    )
     updated = state._replace(
         anchor=state.move,
         subgradient=subgradient,

@@ -10,8 +10,7 @@ from jax import Array
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._util import lapack
-from jaxadmm._util.control import vary, varying_axes
-from jaxadmm._util.numerics import positive_or_one
+from jaxadmm._util.numerics import identity, positive_or_one
 
 MAX_VARIABLES = 2000
 MAX_ENTRIES = 10**7  # rows times variables
@@ -26,10 +25,6 @@ def operations(problem: Problem) -> float:
     """The arithmetic in one Newton step."""
     rows, size = problem.A.shape
     return size**2 * (size / 3 + 2 * (rows - problem.equalities)) + 1
-
-
-def identity(like: Array) -> Array:
-    return vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
 
 
 class DenseSystem(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxadmm._auto import newton, newton_schedule
 from jaxadmm._auto.memory import restart
 from jaxadmm._auto.newton_schedule import Streak
-from jaxadmm._auto.newton_system import DenseSystem, identity, operations
+from jaxadmm._auto.newton_system import DenseSystem, operations
 from jaxadmm._auto.rescaling import STEEP
 from jaxadmm._auto.sweep import REACH
 from jaxadmm._core.certificate import Candidate
@@ -18,7 +18,7 @@ from jaxadmm._core.rows import Rows
 from jaxadmm._core.scaling import Sample, sample
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import loop, select, stage, when
-from jaxadmm._util.numerics import change, dots, eps, largest
+from jaxadmm._util.numerics import change, dots, eps, identity, largest
 from jaxadmm._util.pytree import Node, static
 
 _SWEEP_OPERATIONS = 4e9  # about a second's worth, so that a solve stays interruptible
@@ -41,7 +41,9 @@ def refine(
     bare = problem.without_f()
 
     def sweep(plan: Refinement) -> Refinement:
-        hessian = _hessian(problem, now.scale.geometry.sizes, plan.iterate.memory.schedule.streak.center)
+        hessian = _hessian(
+            problem, now.scale.geometry.sizes, plan.iterate.memory.schedule.streak.center
+        )
         state, trial, bent = _solve(bare, rows, hessian, plan.iterate, now)
         return _accept(problem, rows, state, trial, bent, plan)
 
@@ -69,7 +71,9 @@ def _review(
     better = old.active & (now.aimed_error <= old.streak.error / 2)
     iterate = select(better, _adopt(rows, iterate, old.streak), iterate)
     streak = old.streak._replace(error=jnp.where(better, now.aimed_error, old.streak.error))
-    continued = newton_schedule.after_newton(problem, settings.recipe, old._replace(streak=streak), better)
+    continued = newton_schedule.after_newton(
+        problem, settings.recipe, old._replace(streak=streak), better
+    )
     fresh = Streak(
         newton=newton.begin(now.candidate),
         center=Sample(x=iterate.x, value=center.value, gradient=center.gradient),

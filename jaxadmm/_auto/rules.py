@@ -49,7 +49,9 @@ def update(
     z = jnp.where(accepted, reading.point.x, iterate.x)
     same = accepted & ~changed & (penalty == iterate.penalty)
     inner = Inner(
-        momentum=fista.recentre(old.momentum, subproblem(iterate), z, 1 / stepsize, lipschitz, same),
+        momentum=fista.recentre(
+            old.momentum, subproblem(iterate), z, 1 / stepsize, lipschitz, same
+        ),
         steps=jnp.int32(0),
         blocked=jnp.bool_(False),
         limit=jnp.where(accepted, _scaled_limit(reading), old.limit),
@@ -155,7 +157,9 @@ def penalty_rule(
     raised &= outcome.accepted & ~reading.feasible & (c < 1 / eps(c))
     # Rounding in c (A x - b) can hide v; with the constraints met, c may then fall.
     lowered = memory.inner.eager & reading.feasible & reading.rounded & (c > recipe.penalty)
-    lag = select(halved | raised, Lag(outcome.violation, 0 * steps), memory.lag._replace(steps=steps))
+    lag = select(
+        halved | raised, Lag(outcome.violation, 0 * steps), memory.lag._replace(steps=steps)
+    )
     return jnp.where(raised, 2 * c, jnp.where(lowered, c / 2, c)), lag
 
 

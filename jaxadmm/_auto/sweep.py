@@ -30,12 +30,15 @@ def sweep(
         inner = carry[0]
         momentum, report = fista.burst(problem, rows, recipe, sub, inner.momentum)
         steps = inner.steps + recipe.burst
-        done = report.stable & (solved(recipe, iterate, report) | (report.travel > reach))
+        enough = (
+            solved(recipe, iterate, report) | (report.travel > reach) | (steps >= inner.longest)
+        )
+        done = report.stable & enough
         done |= misfits(iterate, momentum.lipschitz) & (momentum.step > 0)
         inner = inner._replace(
             momentum=momentum, steps=steps, blocked=inner.blocked | ~report.finite
         )
-        return inner, done | (steps >= inner.longest)
+        return inner, done | (steps >= recipe.longest)
 
     def keep_going(carry: tuple[Inner, Array]) -> Array:
         return ~carry[1] if budget is None else ~carry[1] & (carry[0].steps < first.steps + budget)
@@ -62,5 +65,7 @@ def solved(recipe: Recipe, iterate: Iterate, report: fista.Report) -> Array:
     accuracy = jnp.where(inner.eager, recipe.accuracy, _PAPERS_ACCURACY)
     enough = jnp.maximum(accuracy * report.travel / iterate.stepsizes[0], report.rounding)
     push = iterate.memory.units.price(report.multipliers - iterate.multipliers)
-    wanted = jnp.maximum(inner.limit / 2, jnp.where(inner.eager, _SAFETY * recipe.eagerness * push, 0))
+    wanted = jnp.maximum(
+        inner.limit / 2, jnp.where(inner.eager, _SAFETY * recipe.eagerness * push, 0)
+    )
     return (report.residual <= enough) | (report.stationarity <= wanted)

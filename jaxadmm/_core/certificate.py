@@ -85,7 +85,9 @@ def compare(tol: Any, limits: Any, residual: Array, forces: Array, violation: Ar
 
     def worst(allowance: Allowance) -> tuple[Array, Array]:
         return (
-            largest(_ratio(jnp.abs(residual), allowance.relative * forces + allowance.stationarity)),
+            largest(
+                _ratio(jnp.abs(residual), allowance.relative * forces + allowance.stationarity)
+            ),
             largest(_ratio(jnp.abs(violation), allowance.rows)),
         )
 
@@ -118,7 +120,7 @@ def judge(
     noise = eps(x) / 2 * (forces + jnp.abs(problem.h.inexact(x)) / step)
     row_noise = eps(x) / 2 * jnp.abs(jnp.where(violation != 0, problem.b, 0))
     if limits is not None:
-        noise, row_noise = noise + limits.noise.stationarity, limits.noise.rows
+        noise, row_noise = jnp.where(flat, 0, noise + limits.noise.stationarity), limits.noise.rows
     errors = compare(tol, limits, jnp.abs(residual) + noise, forces, jnp.abs(violation) + row_noise)
 
     columns = metric**-0.5

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._model.operators import Operator
-from jaxadmm._util.control import loop, vary, varying_axes
-from jaxadmm._util.numerics import dots, geometric_mean, largest, positive_or_one, probe
+from jaxadmm._util.control import loop, typed_as
+from jaxadmm._util.numerics import finite_or_zero, geometric_mean, largest, probe
 
 PROBES = 8  # with these, a row's norm is underestimated fourfold once in 10,000 times
 _MOST_PASSES = 12  # a pass at least halves the logarithm of a dense imbalance
@@ -38,23 +38,24 @@ def balance_columns(
 ) -> Array:
     """Sizes X for which A diag(X), with rows of unit length, has columns of one length.
 
-    This is Sinkhorn and Knopp's iteration. No row counts as shorter than `least_rows`, which
-    raises the sizes of its variables, and `confine` has the last word in each pass.
+    This is Sinkhorn and Knopp's iteration, but each column is compared with its neighbours, since
+    a common length may not exist. A size of zero is filled in from them too. No row counts as
+    shorter than `least_rows`, and `confine` has the last word in each pass.
     """
     if A.shape[0] == 0:
         return confine(sizes)
 
     def balance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, _, sizes = carry
-        squares = A.row_squares(sizes)
-        lengths = positive_or_one(jnp.maximum(jnp.sqrt(squares), least_rows))
-        shares = sizes**2 * A.column_squares(1 / lengths)
-        rows, columns = (
-            dots((used, used))[0] for used in ((v > 0).astype(v.dtype) for v in (squares, shares))
-        )
-        ratios = discount(jnp.where(shares > 0, shares * columns / rows, 1))
-        following = confine(sizes / jnp.sqrt(ratios))
-        return count + 1, _unsettled((following / sizes) ** 2), following
+        lengths = jnp.sqrt(A.row_squares(sizes))
+        weights = finite_or_zero(1 / jnp.maximum(lengths, least_rows))
+        columns = A.column_squares(weights)
+        usual = jnp.sqrt(A.row_squares(sizes * (sizes * jnp.sqrt(columns)))) / lengths
+        wanted = jnp.sqrt(A.column_squares(finite_or_zero(usual / lengths))) / columns
+        kept = sizes * jnp.sqrt(discount((wanted / sizes) ** 2))
+        following = confine(jnp.where(wanted > 0, jnp.where(sizes > 0, kept, wanted), sizes))
+        ratios = jnp.where(following == sizes, 1, (following / sizes) ** 2)
+        return count + 1, _unsettled(ratios), following
 
     start = jnp.int32(0), jnp.bool_(True), confine(sizes)
     return loop(lambda c: c[1] & (c[0] < _MOST_PASSES), balance, start)[2]
@@ -66,7 +67,7 @@ def curvatures(hessian: Callable[[Array], Array], guess: Array) -> tuple[Array, 
     This is Ruiz's iteration from m = `guess`, with norms estimated from random products. It also
     gives the number of products.
     """
-    directions = vary(_directions(guess), varying_axes(guess))
+    directions = typed_as(_directions(guess), guess)
     # The mean magnitude of a sum with random signs is this much of its terms' norm.
     gain = math.sqrt(2 / math.pi) * PROBES if guess.size > PROBES else 1
 

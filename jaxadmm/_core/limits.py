@@ -39,7 +39,9 @@ class Limits(NamedTuple):
 
 
 def unmeasured(x: Array, b: Array) -> Limits:
-    nothing = Allowance(relative=jnp.zeros_like(x), stationarity=jnp.zeros_like(x), rows=jnp.zeros_like(b))
+    nothing = Allowance(
+        relative=jnp.zeros_like(x), stationarity=jnp.zeros_like(x), rows=jnp.zeros_like(b)
+    )
     return Limits(certified=nothing, aimed=nothing, noise=nothing)
 
 

@@ -30,7 +30,9 @@ def advance(task: Task, rows: Rows, pace: Pace, state: State) -> State:
         state = when(state.due.measure, functools.partial(measurement.measure, task, rows), state)
     state = _sweeps(task, rows, pace, state)
     if task.problem.b.size:
-        state = when(state.due.diagnose, functools.partial(_diagnose, task.without_f(), rows), state)
+        state = when(
+            state.due.diagnose, functools.partial(_diagnose, task.without_f(), rows), state
+        )
     if task.method._scaled:
         state = when(state.due.inspect, functools.partial(_inspect, task, rows), state)
     return state

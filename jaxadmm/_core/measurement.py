@@ -56,6 +56,6 @@ def _site(rows: Rows, state: State) -> tuple[Site, Array]:
         x=x,
         subgradient=jnp.where(kept, finite_or_zero(candidate.subgradient), 0),
         multipliers=jnp.where(kept, candidate.multipliers, rows.to_user(iterate.multipliers)),
-        outset=jnp.where(largest(state.outset) > 0, state.outset, jnp.abs(x)),
+        outset=jnp.where(state.outset > 0, state.outset, jnp.abs(x)),
     )
     return site, kept

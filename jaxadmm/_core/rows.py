@@ -8,8 +8,8 @@ from jax import Array
 from jaxadmm._core.equilibration import balance_columns
 from jaxadmm._model.operators import Dense, Operator, RowScaled
 from jaxadmm._util import lapack
-from jaxadmm._util.control import vary, varying_axes
-from jaxadmm._util.numerics import eps
+from jaxadmm._util.control import typed_as
+from jaxadmm._util.numerics import eps, identity
 
 MAX_ORTHONORMAL_ROWS = 2000
 _LEAST_SHIFT = 1e-6  # of the Gram matrix: no combination of rows is stretched over 1,000 times
@@ -46,7 +46,8 @@ def _on_head(matrix: Array | None, rows: Array, transpose: bool) -> Array:
 
 def unscaled_rows(A: Operator, dtype: jnp.dtype) -> Rows:
     A = A.fused()
-    columns = balance_columns(A, vary(jnp.ones(A.shape[1], dtype), varying_axes(A)))
+    columns = jnp.ones(A.shape[1], dtype)
+    columns = balance_columns(A, typed_as(columns, A.apply(columns)))
     squares = A.row_squares(columns)
     norms = jnp.sqrt(jnp.where(squares == 0, 1, squares))
     ones = jnp.ones_like(norms)
@@ -66,9 +67,8 @@ def normalised_rows(A: Operator, dtype: jnp.dtype, orthonormal: int) -> Rows:
         head = matrix[:orthonormal] * rows.columns[None, :]
         # The shift keeps W invertible, and so the system equivalent, at any rank.
         shift = max(_LEAST_SHIFT, 8 * orthonormal * eps(head))
-        identity = vary(jnp.eye(orthonormal, dtype=dtype), varying_axes(head))
-        factor = lapack.cholesky(head @ head.T + shift * identity)
-        mixer = lapack.solve_triangular(factor, identity, lower=True)
+        factor = lapack.cholesky(head @ head.T + shift * identity(head))
+        mixer = lapack.solve_triangular(factor, identity(head), lower=True)
         matrix = jnp.concatenate([mixer @ matrix[:orthonormal], matrix[orthonormal:]])
     scaled = Dense(A.shape, matrix)
     return rows._replace(scaled=scaled, weights=weights, mixer=mixer, unmixer=factor)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxadmm._core.equilibration import balance_columns, curvatures, discount
 from jaxadmm._core.rows import Rows
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.control import repeat, vary, varying_axes
+from jaxadmm._util.control import repeat, typed_as
 from jaxadmm._util.numerics import (
     dots,
     eps,
@@ -71,7 +71,9 @@ class Scale(NamedTuple):
 
 def unmeasured(x: Array) -> Scale:
     ones, no = jnp.ones_like(x), jnp.zeros(x.shape, bool)
-    geometry = Geometry(sizes=ones, known=no, coupled=no, held=no, interior=jnp.full_like(x, huge(x)))
+    geometry = Geometry(
+        sizes=ones, known=no, coupled=no, held=no, interior=jnp.full_like(x, huge(x))
+    )
     return Scale(geometry=geometry, curvature=jnp.zeros_like(x), metric=ones)
 
 
@@ -95,16 +97,19 @@ def _sizes(problem: Problem, rows: Rows, site: Site, width: Array, in_rows: Arra
     alone = jnp.where(width < jnp.inf, width, positive_or_one(problem.h.tie(magnitude)))
     if problem.b.size == 0:
         return alone
-    needed = jnp.abs(problem.clamp(-problem.b))
-    present = jnp.where(in_rows, jnp.maximum(magnitude, _FADED * site.outset) / rows.columns, 0)
-    level = geometric_mean(needed / rows.norms, 0)
-    level = jnp.maximum(level, norm(present) / present.size**0.5 * (level == 0))
-    level = jnp.where(level > 0, level, geometric_mean(width / rows.columns, 1))
+    # Rows that share no variable may have any units, so each variable goes by its own rows.
+    A, needed = rows.user, jnp.abs(problem.clamp(-problem.b))
+    present = jnp.sqrt(A.row_squares(jnp.maximum(magnitude, _FADED * site.outset)))
+    levels = jnp.where(needed > 0, needed, present) / rows.norms
+    told = A.column_squares(jnp.where(levels > 0, 1 / rows.norms, 0))
+    level = jnp.sqrt(A.column_squares(levels / rows.norms) / positive_or_one(told))
 
     def confine(sizes: Array) -> Array:
         return jnp.where(in_rows, jnp.clip(sizes, magnitude / _OUTLIER, width), alone)
 
-    return balance_columns(rows.user, level * rows.columns, needed, confine)
+    sizes = balance_columns(A, level * rows.columns, needed, confine)
+    guess = geometric_mean(levels, geometric_mean(width / rows.columns, 1))
+    return jnp.where(sizes > 0, sizes, confine(guess * rows.columns))
 
 
 def _held(problem: Problem, site: Site, steps: Array) -> Array:
@@ -135,13 +140,15 @@ def measure_scale(
     metric = _stiffness(geometry, curvature, slope)
     # Units that were nearly right are kept, since the estimates are random.
     prior = geometric_mean(metric * units**2, 1) / units**2
-    metric = problem.h.tie(jnp.clip(prior * discount(metric / prior), huge(prior) ** -2, huge(prior) ** 2))
+    metric = problem.h.tie(
+        jnp.clip(prior * discount(metric / prior), huge(prior) ** -2, huge(prior) ** 2)
+    )
     columns = lax.rsqrt(metric)
 
     def power(_: Array, vector: Array) -> Array:
         return columns * hessian((columns * vector / positive_or_one(norm(vector)))[None])[0]
 
-    spectral = norm(repeat(_POWER_STEPS, power, vary(probe(metric), varying_axes(metric))))
+    spectral = norm(repeat(_POWER_STEPS, power, typed_as(probe(metric), metric)))
     scale = Scale(geometry=geometry, curvature=curvature, metric=metric * jnp.maximum(1, spectral))
     return scale, products + _POWER_STEPS
 

@@ -12,7 +12,7 @@ from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Resume, Solution, Stats, Status
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.layout import join
-from jaxadmm._util.control import select, vary, varying_axes
+from jaxadmm._util.control import select, typed_as
 
 RUNNING = -1
 _LONG_SWEEP = 40  # gradients
@@ -59,7 +59,7 @@ class State(NamedTuple):
     scale: scaling.Scale
     limits: limits.Limits | None  # None under an absolute tolerance
     next_measurement: Array  # the `clock` at which the scale is measured again
-    outset: Array  # |x| at the first measurement where x was not zero
+    outset: Array  # each entry of |x| at the first measurement where it was not zero
     origin: diagnosis.Origin
     watch: Watch
     stats: Stats
@@ -164,7 +164,7 @@ def start(task: Task, rows: Rows) -> State:
         ),
         status=status.astype(jnp.int32),
     )
-    return vary(state, varying_axes(x))
+    return typed_as(state, x)
 
 
 def finish(task: Task, rows: Rows, state: State) -> Solution:
@@ -199,7 +199,7 @@ def finish(task: Task, rows: Rows, state: State) -> Solution:
     )
     if task.verbose:
         progress.report_end(history.entry(state.stats, best), status)
-    return vary(solution, varying_axes(best.x))
+    return typed_as(solution, best.x)
 
 
 def structured(task: Task, solution: Solution) -> Solution:

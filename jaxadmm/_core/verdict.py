@@ -8,7 +8,16 @@ from jaxadmm._core.certificate import Reading, judge
 from jaxadmm._core.interface import Pace, Task, Update
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Status
-from jaxadmm._core.state import RUNNING, Due, Standing, State, Watch, clock, is_relative, needs_scale
+from jaxadmm._core.state import (
+    RUNNING,
+    Due,
+    Standing,
+    State,
+    Watch,
+    clock,
+    is_relative,
+    needs_scale,
+)
 from jaxadmm._util.control import select
 
 _PROGRESS = 0.99  # a sweep makes progress if it multiplies the error by less than this
@@ -51,7 +60,9 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     escaping, unbounded = diagnosis.escape(problem, rows, origin, reading)
     point = reading.point._replace(error=jnp.where(escaping, jnp.inf, reading.point.error))
     standing = Standing(
-        pending=no, refined=state.standing.refined & ~swept, measured=state.standing.measured & ~swept
+        pending=no,
+        refined=state.standing.refined & ~swept,
+        measured=state.standing.measured & ~swept,
     )
     watch = _watch(state, reading, update, count)
     stalled = update.exhausted | (watch.rounded >= _ROUNDED_PATIENCE)
@@ -90,7 +101,9 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
         recorder = history.record(recorder, entry)
     if task.verbose:
         progress.report_sweep(entry, swept | (standing.refined & ~standing.measured))
-    best = state.best._replace(error=state.best.error * _revaluation(state, point.error, state.latest.error))
+    best = state.best._replace(
+        error=state.best.error * _revaluation(state, point.error, state.latest.error)
+    )
     better = (point.error < best.error) | (reading.finite & jnp.isinf(best.error))
     return state._replace(
         iterate=update.iterate,

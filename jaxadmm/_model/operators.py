@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._util.control import repeat, vary, varying_axes
+from jaxadmm._util.control import repeat, typed_as, vary
 from jaxadmm._util.lifting import Lifted
-from jaxadmm._util.numerics import probe
+from jaxadmm._util.numerics import identity, probe
 from jaxadmm._util.pytree import Node, static
 
 _PROBES = 8  # an estimate from this many is within a factor of two, 98 times in 100
@@ -40,8 +40,7 @@ class Operator(Node):
 
     def columns(self, like: Array) -> Array:
         """A as a matrix, for the dense factorisations of small problems."""
-        basis = vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
-        return jax.vmap(self.apply, out_axes=1)(basis)
+        return jax.vmap(self.apply, out_axes=1)(identity(like))
 
 
 class Dense(Operator):
@@ -127,7 +126,9 @@ class MatrixFree(Operator):
         def add(i: Array, total: Array) -> Array:
             return total + product(probe(vector, i) * vector) ** 2 / _PROBES
 
-        return repeat(_PROBES, add, self._typed(jnp.zeros(size, vector.dtype)))
+        return repeat(
+            _PROBES, add, typed_as(self._typed(jnp.zeros(size, vector.dtype)), (self, vector))
+        )
 
 
 class Joined(Operator):

@@ -76,5 +76,7 @@ def _differentiable(pair: Lifted, derivative: Callable[[Lifted, Array], Any]) ->
         except Exception:  # each library refuses in its own way
             known[derivative] = False
         else:  # a `custom_vjp` refuses forward mode only when that is compiled
-            known[derivative] = all(e.primitive is not custom_lin_p for e in equations(traced.jaxpr))
+            known[derivative] = all(
+                e.primitive is not custom_lin_p for e in equations(traced.jaxpr)
+            )
     return known[derivative]

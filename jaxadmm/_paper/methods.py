@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._core.certificate import Candidate, Reading
-from jaxadmm._core.interface import Iterate, Method, Sweep, Update
 from jaxadmm._core.epochs import ALPHA, BOUND, Epochs, first_epoch, multiplier_test
+from jaxadmm._core.interface import Iterate, Method, Sweep, Update
 from jaxadmm._core.rows import Rows, unscaled_rows
 from jaxadmm._core.solution import Resume
 from jaxadmm._model.problem import Problem

@@ -14,7 +14,8 @@ from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
 from jaxadmm._transforms import lockstep
 from jaxadmm._transforms.instances import Axes, Instances
-from jaxadmm._util.control import vary, varying_axes
+from jaxadmm._util.control import typed_as
+from jaxadmm._util.custom import on_each_device
 
 # Jitted so that the single solve, and each level of mapping, share one trace.
 _run = jax.jit(loop.run)
@@ -43,7 +44,7 @@ def _mappable(shape: tuple[int, ...], axes: tuple[Axes, ...]) -> Callable[[Task]
             (0,) * flag + tuple(axis + 1 for axis in own)
             for flag, own in zip(flags, axes, strict=True)
         )
-        solutions = _mappable((size, *shape), wider)(task)
+        solutions = on_each_device(lambda n, own: _mappable((n, *shape), wider)(own), mapped, task)
         return solutions, jax.tree.map(lambda _: True, solutions)
 
     return solve
@@ -77,5 +78,5 @@ def _sequential(instances: Instances) -> Solution:
             progress.report_batch(index + 1, converged, instances.count)
         return converged, solution
 
-    none = vary(jnp.int32(0), varying_axes(instances.task))
+    none = typed_as(jnp.int32(0), instances.task)
     return lax.scan(solve, none, jnp.arange(instances.count, dtype=jnp.int32))[1]

@@ -25,6 +25,7 @@ from jaxadmm._core.solution import Solution
 from jaxadmm._model.problem import Problem
 from jaxadmm._transforms import batching
 from jaxadmm._transforms.linear import Witness, solve_symmetric
+from jaxadmm._util.custom import with_jvp
 from jaxadmm._util.numerics import finite_or_zero, norm, positive_or_one, probe
 
 Along = Callable[[Callable[[Problem], Any]], Any]  # a function of the problem -> its tangent
@@ -51,11 +52,6 @@ class _Optimum(NamedTuple):
     def source(self) -> Array:
         """The point whose prox is x."""
         return self.x + self.step * self.subgradient
-
-
-@jax.custom_jvp
-def run(task: Task) -> Solution:
-    return batching.run(task)
 
 
 def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
@@ -96,7 +92,9 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
     )
 
 
-run.defjvp(_run_jvp, symbolic_zeros=True)
+@with_jvp(_run_jvp, symbolic_zeros=True)
+def run(task: Task) -> Solution:
+    return batching.run(task)
 
 
 def _nan_unless_zero(tangent: Any, like: Array, ok: Array) -> Array:
@@ -162,7 +160,9 @@ def _point_tangent(
     # If the Hessian is singular, x has a derivative only if no change of the data pushes it along
     # the flat directions. Dependent rows need no such test: they leave x determined.
     # Without forward mode, the data are assumed to push in every direction.
-    changes = arbitrary(conditions) if problem.f.forward else (0 * x, probe(x) / columns, 0 * problem.b)
+    changes = (
+        arbitrary(conditions) if problem.f.forward else (0 * x, probe(x) / columns, 0 * problem.b)
+    )
     pushed = lax.stop_gradient(side(*changes))
     witness = Witness(side=pushed, strict=jnp.arange(pushed.size) < x.size)
     dp, *changes = given(conditions)
@@ -192,7 +192,9 @@ def _equilibrate(
     metric = optimum.scale.metric
     shake = probe(metric) * lax.rsqrt(metric)
     moves = J(shake)
-    bend = problem.h.tie(jnp.abs(_bend(problem, moves, J(moves)) / shake)) * metric  # of the terms themselves
+    bend = (
+        problem.h.tie(jnp.abs(_bend(problem, moves, J(moves)) / shake)) * metric
+    )  # of the terms themselves
     columns = lax.rsqrt(jnp.maximum(softest_metric(optimum.scale), bend))
     squares = problem.A.row_squares(jnp.where(moves == 0, 0, columns))
     active = (problem.is_equality() | (optimum.multipliers > 0)) & (squares > 0)

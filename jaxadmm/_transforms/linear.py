@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._util import lapack
-from jaxadmm._util.control import loop, vary, varying_axes, when
+from jaxadmm._util.control import loop, when
 from jaxadmm._util.minres import minres
-from jaxadmm._util.numerics import eps, largest, positive_or_one, probe
+from jaxadmm._util.numerics import eps, identity, largest, positive_or_one, probe
 
 Matvec = Callable[[Array], Array]
 Solver = Callable[[Array], tuple[Array, Array]]  # a right side -> a solution, and its success
@@ -26,6 +26,7 @@ _MOST_STEPS = 20_000  # of MINRES
 _MOST_ROUNDS = 6  # of refinement
 _SHIFT_POWER = 0.55  # eps to this power makes the matrix invertible
 _ERROR_POWER = 1 / 3  # the last correction is at most eps to this power: 0.5% in float32
+_AIM_POWER = 1 / 2  # and the rounds go on towards this one, while they help
 _ROUNDING_ERRORS = 16  # a residual this small may be only rounding
 _RESOLVED = 200  # times eps: a smaller eigenvalue that is not zero would cost over 1% of accuracy
 _NEGLIGIBLE = 1e-3  # share of a witness that may lie outside the range, since x is inexact
@@ -60,11 +61,11 @@ def solve_symmetric(
 
 
 def _matrix(matvec: Matvec, like: Array) -> Array:
-    return jax.vmap(matvec)(vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like)))
+    return jax.vmap(matvec)(identity(like))
 
 
 def _factorised(matvec: Matvec, like: Array) -> Solver:
-    shift = eps(like) ** _SHIFT_POWER * jnp.eye(like.size, dtype=like.dtype)
+    shift = eps(like) ** _SHIFT_POWER * identity(like)
     factors, order = lapack.lu(_matrix(matvec, like) + shift)
 
     def solve(side: Array) -> tuple[Array, Array]:
@@ -109,8 +110,11 @@ def _refine(matvec: Matvec, approximate: Solver, side: Array) -> tuple[Array, Ar
             rounds=old.rounds + 1,
         )
 
-    def accurate(state: _Refinement) -> Array:
-        return state.met & (state.correction <= ulp**_ERROR_POWER)
+    def within(state: _Refinement, power: float) -> Array:
+        return state.met & (state.correction <= ulp**power)
+
+    def keep_going(state: _Refinement) -> Array:
+        return ~within(state, _AIM_POWER) & state.healthy & (state.rounds < _MOST_ROUNDS)
 
     start = _Refinement(
         found=0 * side,
@@ -120,8 +124,8 @@ def _refine(matvec: Matvec, approximate: Solver, side: Array) -> tuple[Array, Ar
         healthy=jnp.bool_(True),
         rounds=jnp.int32(0),
     )
-    end = loop(lambda s: ~accurate(s) & s.healthy & (s.rounds < _MOST_ROUNDS), improve, start)
-    return end.found, accurate(end)
+    end = loop(keep_going, improve, start)
+    return end.found, within(end, _ERROR_POWER)
 
 
 def _least_squares(

@@ -97,6 +97,6 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
         jnp.zeros(width, jnp.int32), zeros(width, state), jnp.int32(0), zeros(count, solution),
         Usage(none, none, none, none),
     )  # fmt: skip
-    empty = control.vary(empty, control.varying_axes(instances.task))
+    empty = control.typed_as(empty, instances.task)
     end = control.loop(lambda p: (p.issued < count) | p.states.running.any(), play, empty)
     return end.solutions, end.usage

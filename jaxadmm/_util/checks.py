@@ -18,7 +18,9 @@ def numeric(name: str, value: Any) -> Any:
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     real(name, value.dtype)
-    if not (jnp.issubdtype(value.dtype, jnp.floating) or getattr(value.dtype, "kind", "O") in "biu"):
+    if not (
+        jnp.issubdtype(value.dtype, jnp.floating) or getattr(value.dtype, "kind", "O") in "biu"
+    ):
         raise TypeError(f"{name} must hold real numbers, got {value!r:.60}.")
     return value
 

@@ -49,10 +49,21 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def typed_as(tree: T, like: Any) -> T:
+    """Give constants the mesh of `like`, and the axes along which it varies in `shard_map`."""
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(like) if is_traced(leaf))
+    mesh = next((kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes), None)
+
+    def place(leaf: Array) -> Array:
+        placed = not jax.typeof(leaf).sharding.mesh.empty
+        return leaf if placed else jax.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
+
+    return vary(tree if mesh is None else jax.tree.map(place, tree), varying_axes(like))
+
+
 def loop(keep_going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop`, whose carry may start from constants inside `shard_map`."""
-    axes = varying_axes(carry)
-    return lax.while_loop(keep_going, lambda c: vary(body(c), axes), vary(carry, axes))
+    """`lax.while_loop`, whose carry may start from constants on a mesh or inside `shard_map`."""
+    return lax.while_loop(keep_going, lambda c: typed_as(body(c), carry), typed_as(carry, carry))
 
 
 def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
@@ -70,12 +81,12 @@ def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
     """
     if not isinstance(condition, jax.core.Tracer):
         return body(carry) if np.asarray(condition) else carry
-    axes = varying_axes((condition, carry))
+    carry = typed_as(carry, (condition, carry))
 
     def taken(carry: T) -> T:
-        return _in_lanes(condition, vary(body(carry), axes), carry)
+        return _in_lanes(condition, typed_as(body(carry), carry), carry)
 
-    return lax.cond(_in_any_lane(condition), taken, lambda carry: carry, vary(carry, axes))
+    return lax.cond(_in_any_lane(condition), taken, lambda carry: carry, carry)
 
 
 @custom_vmap

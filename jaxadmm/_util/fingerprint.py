@@ -98,7 +98,9 @@ def _rule(equation: JaxprEqn, within: tuple[Any, ...]) -> Any:
     count = equation.params["num_consts"]
 
     def call(*values: Any) -> Any:
-        return equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
+        return equation.primitive.bind(
+            *values, **equation.primitive.get_bind_params(equation.params)
+        )
 
     def derivative(*values: Any) -> Any:
         results, pullback = jax.vjp(lambda *free: call(*values[:count], *free), *values[count:])

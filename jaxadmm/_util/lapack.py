@@ -6,6 +6,7 @@ cores wait for ever. There, a batch is factorised one matrix at a time on the CP
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, Primitive
 
+from jaxadmm._util.custom import on_each_device
 from jaxadmm._util.numerics import finite_or_zero, largest
 from jaxadmm._util.programs import equations
 
@@ -49,13 +51,16 @@ def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @single.def_vmap
     def rule(size: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        def fill(one: Callable[..., Any], *own: Array) -> Any:
-            rest = iter(own)
-            return one(*(next(rest) if m else a for a, m in zip(arrays, mapped, strict=True)))
+        def each(count: int, *arrays: Array) -> Any:
+            def fill(one: Callable[..., Any], *own: Array) -> Any:
+                rest = iter(own)
+                return one(*(next(rest) if m else a for a, m in zip(arrays, mapped, strict=True)))
 
-        together = jax.vmap(functools.partial(fill, function))
-        each = _in_turn_on_cpu(functools.partial(fill, single), together)
-        results = each(*(a for a, m in zip(arrays, mapped, strict=True) if m))
+            together = jax.vmap(functools.partial(fill, function))
+            run = _in_turn_on_cpu(functools.partial(fill, single), together)
+            return run(*itertools.compress(arrays, mapped))
+
+        results = on_each_device(each, mapped, *arrays)
         return results, jax.tree.map(lambda _: True, results)
 
     return single

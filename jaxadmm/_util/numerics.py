@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxadmm._util.control import typed_as
+
 _SHORT = 4096  # longer vectors need the accuracy and the threads of a tree reduction
 
 
@@ -96,6 +98,11 @@ def put(vector: Array, start: Array | int, values: Array) -> Array:
 
 def positive_or_one(x: Array) -> Array:
     return jnp.where(x > 0, x, 1)
+
+
+def identity(like: Array) -> Array:
+    """With a row for each of those of `like`."""
+    return typed_as(jnp.eye(len(like), dtype=like.dtype), like)
 
 
 def probe(like: Array, seed: int | Array = 0) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._util import checks, lapack
-from jaxadmm._util.control import vary, varying_axes
+from jaxadmm._util.control import typed_as, vary, varying_axes
 from jaxadmm._util.lifting import Lifted, lift
 from jaxadmm._util.pytree import static
 from jaxadmm.prox._term import Shape, Term
@@ -76,7 +76,7 @@ class Traced(Term):
     def _prox(self, x: Array, step: Array) -> Array:
         copies = x.reshape(-1, *self.prox_fn.shape)
         steps = jnp.broadcast_to(step, x.shape).reshape(len(copies), -1)[:, 0]
-        return _each(self.prox_fn, copies, vary(steps, varying_axes(x))).reshape(x.shape)
+        return _each(self.prox_fn, copies, typed_as(steps, x)).reshape(x.shape)
 
     def _value(self, x: Array) -> Array:
         if self.value_fn is None:

@@ -5,14 +5,13 @@ rotated, and that part of the change comes back as the derivative of an extra re
 A third derivative would need more, and is NaN at a tie. Values travel as rows, shape (..., 1, k).
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._util import lapack
+from jaxadmm._util.custom import with_jvp
 from jaxadmm._util.numerics import eps
 
 _TIE_POWER = 0.6  # a gap below eps to this power, relative, would leave a quotient few digits
@@ -55,30 +54,23 @@ def _poison(ties: Array, strict: bool, like: Array) -> Array:
     return jnp.where(strict & jnp.any(ties, (-2, -1), keepdims=True), jnp.nan, 1).astype(like.dtype)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def eigh(x: Array, strict: bool = False) -> Eigh:
-    values, basis = lapack.eigh(x)
-    return Eigh(values=values[..., None, :], basis=basis, tied=jnp.zeros_like(x))
-
-
-@eigh.defjvp
 def _eigh_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigh, Eigh]:
     values, basis, _ = found = eigh(*primals, True)
     gaps = values - values.mT
     ties = vanishes(gaps, values) & ~on_diagonal(gaps)
     inner = basis.mT @ tangents[0] @ basis * _poison(ties, strict, gaps)
     rotation = ratio(inner, gaps, values)
-    return found, Eigh(values=diagonal(inner), basis=basis @ rotation, tied=jnp.where(ties, inner, 0))
+    return found, Eigh(
+        values=diagonal(inner), basis=basis @ rotation, tied=jnp.where(ties, inner, 0)
+    )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def svd(x: Array, strict: bool = False) -> Svd:
-    left, values, right = lapack.svd(x)
-    tied = jnp.zeros_like(x, shape=(*values.shape, values.shape[-1]))
-    return Svd(left=left, values=values[..., None, :], right=right, tied=tied, null=jnp.zeros_like(x))
+@with_jvp(_eigh_jvp, nondiff_argnums=(1,))
+def eigh(x: Array, strict: bool) -> Eigh:
+    values, basis = lapack.eigh(x)
+    return Eigh(values=values[..., None, :], basis=basis, tied=jnp.zeros_like(x))
 
 
-@svd.defjvp
 def _svd_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Svd, Svd]:
     left, values, right, _, _ = found = svd(*primals, True)
     gaps, zero = values - values.mT, vanishes(values, values)
@@ -98,4 +90,13 @@ def _svd_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tup
         right=(shared - opposed).mT @ right + inverse.mT * (left.mT @ dx - inner @ right),
         tied=jnp.where(ties & ~zero, symmetric, 0),
         null=null - (left * jnp.where(zero, dvalues, 0)) @ right,
+    )
+
+
+@with_jvp(_svd_jvp, nondiff_argnums=(1,))
+def svd(x: Array, strict: bool) -> Svd:
+    left, values, right = lapack.svd(x)
+    tied = jnp.zeros_like(x, shape=(*values.shape, values.shape[-1]))
+    return Svd(
+        left=left, values=values[..., None, :], right=right, tied=tied, null=jnp.zeros_like(x)
     )

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._util.custom import with_jvp
 from jaxadmm.prox._decompositions import diagonal, eigh, on_diagonal, ratio, svd
 
 
@@ -18,7 +19,9 @@ def _symmetric_image(
 ) -> tuple[Array, Array, Array]:
     """The mapped values, their slopes, and the image of a symmetric tangent in the eigenbasis."""
     (term, _, step), (dterm, _, dstep) = primals, tangents
-    mapped, dmapped = jax.jvp(type(term)._map, (term, values, step), (dterm, diagonal(inner), dstep))
+    mapped, dmapped = jax.jvp(
+        type(term)._map, (term, values, step), (dterm, diagonal(inner), dstep)
+    )
     slope = term._moving(values, mapped).astype(values.dtype)
     gaps = values.mT - values
     gain = ratio(mapped.mT - mapped, gaps, values, (slope + slope.mT) / 2)
@@ -26,28 +29,20 @@ def _symmetric_image(
     return mapped, slope, jnp.where(on_diagonal(inner), dmapped, gain * inner) + bend + bend.mT
 
 
-@jax.custom_jvp
-def map_eigenvalues(term: Any, x: Array, step: Array) -> Array:
-    values, basis, _ = eigh(x)
-    return (basis * term._map(values, step)) @ basis.mT
-
-
-@map_eigenvalues.defjvp
 def _eigenvalues_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    values, basis, tied = eigh(primals[1])
+    values, basis, tied = eigh(primals[1], False)
     image = _symmetric_image(primals, tangents, values, basis.mT @ tangents[1] @ basis, tied)[2]
     return map_eigenvalues(*primals), basis @ image @ basis.mT
 
 
-@jax.custom_jvp
-def map_singular_values(term: Any, x: Array, step: Array) -> Array:
-    left, values, right, _, _ = svd(x)
-    return (left * term._map(values, step)) @ right
+@with_jvp(_eigenvalues_jvp)
+def map_eigenvalues(term: Any, x: Array, step: Array) -> Array:
+    values, basis, _ = eigh(x, False)
+    return (basis * term._map(values, step)) @ basis.mT
 
 
-@map_singular_values.defjvp
 def _singular_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (left, values, right, tied, null), dx = svd(primals[1]), tangents[1]
+    (left, values, right, tied, null), dx = svd(primals[1], False), tangents[1]
     inner = left.mT @ dx @ right.mT
     mapped, slope, image = _symmetric_image(primals, tangents, values, (inner + inner.mT) / 2, tied)
 
@@ -65,3 +60,9 @@ def _singular_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     leaning = left * ratio(gain - slope[..., -1:], values, values)
     outside += null @ (dx.mT @ leaning) @ right + leaning @ (right @ dx.mT @ null)
     return map_singular_values(*primals), left @ image @ right + outside
+
+
+@with_jvp(_singular_jvp)
+def map_singular_values(term: Any, x: Array, step: Array) -> Array:
+    left, values, right, _, _ = svd(x, False)
+    return (left * term._map(values, step)) @ right

@@ -112,4 +112,4 @@ class NuclearNorm(Spectral, Weighted):
         return relu(values - step * self.weight)
 
     def _value(self, x: Array) -> Array:
-        return jnp.sum(self.weight * svd(x).values)
+        return jnp.sum(self.weight * svd(x, False).values)

@@ -6,11 +6,11 @@ projection in the metric 1 / steps. A kink counts as the flat side: there the de
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._util.control import loop
+from jaxadmm._util.custom import with_jvp
 from jaxadmm._util.numerics import eps, positive_or_one, row_sums
 
 _BISECTION_PERIOD = 8  # Newton's method can cycle between two kinks, so some trials bisect
@@ -38,7 +38,16 @@ def _max(x: Array) -> Array:
     return jnp.max(x, axis=-1, keepdims=True)
 
 
-@jax.custom_jvp
+def _simplex_shift_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    (x, total, steps), (dx, dtotal, _) = primals, tangents
+    shift = _simplex_shift(x, total, steps)
+    kept = (x > shift * steps).astype(x.dtype)
+    return shift, (_sum(kept * dx) - dtotal) / positive_or_one(_sum(kept * steps))
+
+
+@with_jvp(_simplex_shift_jvp)
 def _simplex_shift(x: Array, total: Array, steps: Array) -> Array:
     """The t with sum(max(x - t steps, 0)) = total (Michelot, JOTA 50, 1986)."""
 
@@ -51,16 +60,6 @@ def _simplex_shift(x: Array, total: Array, steps: Array) -> Array:
     # The shift only rises, and each rise drops an entry, so the loop ends.
     first = _max((x - total) / steps)
     return loop(lambda c: jnp.any(c[1] > c[0]), refine, (first - jnp.inf, first))[1]
-
-
-@_simplex_shift.defjvp
-def _simplex_shift_jvp(
-    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
-) -> tuple[Array, Array]:
-    (x, total, steps), (dx, dtotal, _) = primals, tangents
-    shift = _simplex_shift(x, total, steps)
-    kept = (x > shift * steps).astype(x.dtype)
-    return shift, (_sum(kept * dx) - dtotal) / positive_or_one(_sum(kept * steps))
 
 
 def _weights(x: Array, steps: Array | None) -> Array:
@@ -104,7 +103,9 @@ def project_capped_simplex(x: Array, total: Array, cap: Array, steps: Array | No
         low, high = -_max((limit - point) / steps), _max(point / steps) + 0 * limit
         start: tuple[Array, ...] = jnp.int32(0), jnp.bool_(True), (low + high) / 2, low, high
         trial = functools.partial(narrow, point)
-        return count + 1, point - steps * loop(lambda c: c[1] & (c[0] < _MOST_TRIALS), trial, start)[2]
+        return count + 1, point - steps * loop(
+            lambda c: c[1] & (c[0] < _MOST_TRIALS), trial, start
+        )[2]
 
     def off_centre(carry: tuple[Array, Array]) -> Array:
         """Far away, a shift has too few digits to meet the sum, and takes several passes."""
