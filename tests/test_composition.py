@@ -44,14 +44,14 @@ def test_collectives_are_refused(name, change):
 
 @pytest.mark.parametrize("current", [False, True], ids=["placed", "set_mesh"])
 def test_vmap_over_an_explicit_mesh(current):
-    def point(target):
-        x = toy(target, h=prox.Simplex() if current else prox.Box(0, 1)).x
-        return x[0], x
+    def total(targets):
+        x = jax.vmap(lambda t: toy(t, h=prox.Simplex() if current else prox.Box(0, 1)).x)(targets)
+        return x[:, 0].sum(), x
 
     mesh = jax.make_mesh((2,), ("i",))
     targets = jax.device_put(TARGETS, jax.NamedSharding(mesh, jax.P("i")))
     with jax.set_mesh(mesh if current else None):
-        gradients, x = jax.vmap(jax.grad(point, has_aux=True))(targets)
+        gradients, x = jax.jit(jax.grad(total, has_aux=True))(targets)
     close(x, ANSWERS)
     close(gradients, [FACE[0]] * 4)
     assert x.sharding.spec[0] == "i"

@@ -23,6 +23,7 @@ from jaxadmm._util.numerics import dot, dots, eps, geometric_mean, largest, norm
 
 _PUSH = 1e-2  # of each variable's size: well above any tolerance, and f is still nearly quadratic
 _RETURNED = 1e-2  # of the push: back within this, x was at a minimum
+_GONE = 8.0  # beyond this, it was not, even if the steps have come to rest elsewhere
 _FLAT = 1e-4  # scaled curvature that is not clearly of either sign
 _LEAST_BURSTS = 3
 _EFFORT = 1 / 16  # of the work so far, for a run that has moved
@@ -144,7 +145,8 @@ def find_descent(
     def advance(state: Probe) -> Probe:
         momentum, report = fista.burst(problem, rows, recipe, sub, state.momentum)
         doubt = 2 * slope + 4 * report.rounding + _FLAT * report.travel
-        escaped = report.stable & (report.restoring < -doubt * report.travel)
+        repelled = report.restoring < -doubt * report.travel
+        escaped = report.stable & (repelled | (report.travel > _GONE * push))
         returned = (report.travel <= _RETURNED * push) | (report.residual <= doubt)
         bursts = state.bursts + 1
         ended = escaped | (report.stable & returned) | (bursts.astype(x.dtype) >= budget)

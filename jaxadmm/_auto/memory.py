@@ -43,6 +43,7 @@ class Inner(NamedTuple):
     momentum: fista.Momentum
     steps: Array
     blocked: Array  # it has met NaN or infinity
+    retry: Array  # the last one was rejected
     limit: Array  # rho, scaled: it ends once |v| is well below this
     longest: Array  # or after this many steps
     eager: Array  # whether the eager rules still apply

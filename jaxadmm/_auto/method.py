@@ -68,6 +68,7 @@ class Auto(Method):
                 momentum=fista.at_rest(x, zero + 1),
                 steps=jnp.int32(0),
                 blocked=jnp.bool_(False),
+                retry=jnp.bool_(False),
                 limit=zero,
                 # After a warm start, one burst finds the subgradient for Newton steps.
                 longest=jnp.int32(recipe.longest if warm is None else recipe.burst),

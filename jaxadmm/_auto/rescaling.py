@@ -30,7 +30,9 @@ def rescale(
     first = memory.units.size == 0
     ratios = metric / memory.units.metric
     adopted = largest(jnp.maximum(ratios, 1 / ratios)) > _DRIFT
-    adopted |= _relative(iterate, memory.inner.momentum.lipschitz) > _DRIFT**2
+    # A steep bound may have left M vast. To forget that before x has moved would only repeat it.
+    vast = _relative(iterate, memory.inner.momentum.lipschitz) > _DRIFT**2
+    adopted |= vast & ~memory.inner.retry
     adopted = first | (adopted & memory.inner.eager & (largest(ratios) < jnp.inf))
     level = jnp.where(first, 1, geometric_mean(ratios, 1))
 

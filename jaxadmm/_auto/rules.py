@@ -54,6 +54,7 @@ def update(
         ),
         steps=jnp.int32(0),
         blocked=jnp.bool_(False),
+        retry=~accepted,
         limit=jnp.where(accepted, _scaled_limit(reading), old.limit),
         longest=jnp.int32(recipe.longest),
         eager=count < recipe.eager_sweeps,
@@ -104,7 +105,8 @@ def descent_test(problem: Problem, rows: Rows, iterate: Iterate, reading: Readin
     rise = change((old.value, reading.value), (old.gradient, reading.gradient), z, move)
     descent = terms[0] - terms[1] - rise - rows_rise / 2
     needed = jnp.where(eager, 0, moved / (8 * stepsize) + bend / 4)
-    work += jnp.sqrt(c * price * size) + eps(x) * memory.inner.momentum.lipschitz * size
+    nearer = jnp.minimum(size, former_size)  # a wild step must not excuse itself
+    work += jnp.sqrt(c * price * nearer) + eps(x) * memory.inner.momentum.lipschitz * nearer
     slack = _ROUNDING_ERRORS * eps(x) * (work + jnp.abs(terms[0]))
     accurate = eager | reading.stationary | (8 * left * stepsize**2 <= moved)
     # From a bound where f is steep, the next step would fling x far away.

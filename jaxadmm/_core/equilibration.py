@@ -39,8 +39,8 @@ def balance_columns(
     """Sizes X for which A diag(X), with rows of unit length, has columns of one length.
 
     This is Sinkhorn and Knopp's iteration, but each column is compared with its neighbours, since
-    a common length may not exist. A size of zero is filled in from them too. No row counts as
-    shorter than `least_rows`, and `confine` has the last word in each pass.
+    a common length may not exist. No row counts as shorter than `least_rows`, which raises the
+    sizes of its variables, and `confine` has the last word in each pass.
     """
     if A.shape[0] == 0:
         return confine(sizes)
@@ -52,10 +52,8 @@ def balance_columns(
         columns = A.column_squares(weights)
         usual = jnp.sqrt(A.row_squares(sizes * (sizes * jnp.sqrt(columns)))) / lengths
         wanted = jnp.sqrt(A.column_squares(finite_or_zero(usual / lengths))) / columns
-        kept = sizes * jnp.sqrt(discount((wanted / sizes) ** 2))
-        following = confine(jnp.where(wanted > 0, jnp.where(sizes > 0, kept, wanted), sizes))
-        ratios = jnp.where(following == sizes, 1, (following / sizes) ** 2)
-        return count + 1, _unsettled(ratios), following
+        following = confine(sizes * jnp.sqrt(jnp.where(wanted > 0, discount((wanted / sizes) ** 2), 1)))
+        return count + 1, _unsettled((following / sizes) ** 2), following
 
     start = jnp.int32(0), jnp.bool_(True), confine(sizes)
     return loop(lambda c: c[1] & (c[0] < _MOST_PASSES), balance, start)[2]

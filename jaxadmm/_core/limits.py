@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._core.rows import Rows
-from jaxadmm._core.scaling import Sample, Scale, Site
+from jaxadmm._core.geometry import Site
+from jaxadmm._core.scaling import Sample, Scale
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import repeat
 from jaxadmm._util.numerics import eps, finite_or_zero, largest, probe
@@ -50,7 +51,7 @@ def measure_limits(
 ) -> Limits:
     """The limits at `site`, where f is `here`."""
     _, value, gradient = here
-    sizes, _, coupled, held, _ = scale.geometry
+    sizes, coupled, held = scale.geometry.sizes, scale.geometry.coupled, scale.geometry.held
     ulp, magnitude = eps(tol), jnp.maximum(jnp.abs(site.x), _FADED * site.outset)
     share = jnp.maximum(_CURVATURE_SHARE * tol, jnp.minimum(tol, _LEAST_ULPS * ulp))
 
@@ -69,7 +70,7 @@ def measure_limits(
     own = tol * forces + share * own_bend
     least = 1 / largest(jnp.where(own > 0, 1 / (own * sizes), 0))
     work = jnp.maximum(largest(jnp.where(held, 0, own * magnitude)), finite_or_zero(least))
-    borrowed = jnp.where(coupled, work / jnp.maximum(sizes, magnitude), 0)
+    borrowed = jnp.where(coupled, work / jnp.maximum(scale.geometry.widest, magnitude), 0)
     terms = jnp.sqrt(rows.user.column_squares(site.multipliers))
     priced = jnp.minimum(tol * terms, borrowed)
 

@@ -87,7 +87,7 @@ def _propose(refinement: Refinement, state: State) -> State:
 
 @stage
 def _diagnose(task: Task, rows: Rows, state: State) -> State:
-    sizes = state.scale.geometry.sizes
+    sizes = state.scale.geometry.widest
     proved = diagnosis.proves_infeasible(task.problem, rows, sizes, state.candidate)
     return state._replace(
         status=jnp.where(proved, Status.INFEASIBLE.value, state.status),

@@ -6,7 +6,8 @@ from jax import Array
 from jaxadmm._core.interface import Task
 from jaxadmm._core.limits import SECANTS, measure_limits
 from jaxadmm._core.rows import Rows
-from jaxadmm._core.scaling import Site, measure_geometry, measure_scale, sample
+from jaxadmm._core.geometry import Site, measure_geometry
+from jaxadmm._core.scaling import measure_scale, sample
 from jaxadmm._core.state import State, clock
 from jaxadmm._util.control import stage
 from jaxadmm._util.numerics import finite_or_zero, largest
@@ -19,10 +20,10 @@ _FOLLOW_UP = 8  # once it has moved, after one more sweep for every so many made
 def measure(task: Task, rows: Rows, state: State) -> State:
     problem, count = task.problem, clock(task, state.stats)
     site, judged = _site(rows, state)
-    geometry = measure_geometry(problem, rows, site, state.scale)
+    geometry = measure_geometry(problem, rows, site, state.scale.geometry, 1 / state.scale.metric)
     here = sample(problem, site.x)
     inner = here if problem.f.polynomial else sample(problem, geometry.interior)
-    scale, gradients = measure_scale(problem, site, geometry, inner)
+    scale, gradients = measure_scale(problem, rows, site, geometry, inner)
     limits = state.limits
     if limits is not None:
         limits = measure_limits(problem, rows, task.tol, site, scale, here)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._core.equilibration import balance_columns, curvatures, discount
+from jaxadmm._core.equilibration import curvatures, discount
+from jaxadmm._core.geometry import Geometry, Site, measure_geometry, unmeasured_geometry
 from jaxadmm._core.rows import Rows
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import repeat, typed_as
@@ -27,9 +28,6 @@ from jaxadmm._util.numerics import (
 )
 
 _POWER_STEPS = 2  # the line search mends what so few leave
-_APPROACH = 1e-2  # curvature is measured at no less than this share of its last distance to a bound
-_OUTLIER = 4.0  # a variable may exceed its size by this factor
-_FADED = 1e-4  # rows with no right-hand side keep this share of the size that x once had
 
 
 class Sample(NamedTuple):
@@ -44,25 +42,6 @@ def sample(problem: Problem, x: Array) -> Sample:
     return Sample(x, *problem.value_and_grad(x))
 
 
-class Site(NamedTuple):
-    """Where a scale is measured."""
-
-    x: Array
-    subgradient: Array  # of h
-    multipliers: Array
-    outset: Array  # |x| early in the run, which is all the size there is if x tends to zero
-
-
-class Geometry(NamedTuple):
-    """What the rows and the terms say of the variables. It does not depend on f."""
-
-    sizes: Array  # how large each variable is, or may become
-    known: Array  # whether rows or bounds gave that size; otherwise it is |x|, or one
-    coupled: Array  # whether a row or a term joins the variable to others
-    held: Array  # whether h holds it at a bound or a kink
-    interior: Array  # a point of dom h beside x, where a steep f still has a telling curvature
-
-
 class Scale(NamedTuple):
     geometry: Geometry
     curvature: Array  # f's own, for each variable; zero where f is linear
@@ -70,67 +49,12 @@ class Scale(NamedTuple):
 
 
 def unmeasured(x: Array) -> Scale:
-    ones, no = jnp.ones_like(x), jnp.zeros(x.shape, bool)
-    geometry = Geometry(
-        sizes=ones, known=no, coupled=no, held=no, interior=jnp.full_like(x, huge(x))
-    )
-    return Scale(geometry=geometry, curvature=jnp.zeros_like(x), metric=ones)
-
-
-def measure_geometry(problem: Problem, rows: Rows, site: Site, previous: Scale) -> Geometry:
-    lower, upper = problem.h.bounds(site.x)
-    width = jnp.where(upper > lower, upper - lower, jnp.inf)
-    in_rows = rows.user.column_squares(1 / rows.norms) > 0
-    sizes = _sizes(problem, rows, site, width, in_rows)
-    return Geometry(
-        sizes=sizes,
-        known=in_rows | (width < jnp.inf),
-        coupled=in_rows | problem.h.coupled(),
-        held=_held(problem, site, 1 / previous.metric),
-        interior=_interior(problem, site.x, sizes, previous.geometry.interior),
-    )
-
-
-def _sizes(problem: Problem, rows: Rows, site: Site, width: Array, in_rows: Array) -> Array:
-    """Sizes that let each variable matter in its rows, and let those meet their right sides."""
-    magnitude = jnp.abs(site.x)
-    alone = jnp.where(width < jnp.inf, width, positive_or_one(problem.h.tie(magnitude)))
-    if problem.b.size == 0:
-        return alone
-    # Rows that share no variable may have any units, so each variable goes by its own rows.
-    A, needed = rows.user, jnp.abs(problem.clamp(-problem.b))
-    present = jnp.sqrt(A.row_squares(jnp.maximum(magnitude, _FADED * site.outset)))
-    levels = jnp.where(needed > 0, needed, present) / rows.norms
-    told = A.column_squares(jnp.where(levels > 0, 1 / rows.norms, 0))
-    level = jnp.sqrt(A.column_squares(levels / rows.norms) / positive_or_one(told))
-
-    def confine(sizes: Array) -> Array:
-        return jnp.where(in_rows, jnp.clip(sizes, magnitude / _OUTLIER, width), alone)
-
-    sizes = balance_columns(A, level * rows.columns, needed, confine)
-    guess = geometric_mean(levels, geometric_mean(width / rows.columns, 1))
-    return jnp.where(sizes > 0, sizes, confine(guess * rows.columns))
-
-
-def _held(problem: Problem, site: Site, steps: Array) -> Array:
-    """The entries that the prox leaves where they are when its argument is shaken."""
-    push = steps * site.subgradient
-    shake = eps(push) ** 0.5 * (jnp.abs(site.x) + jnp.abs(push)) * probe(push)
-    return (problem.h.prox(site.x + push + shake, steps) == site.x) & (site.subgradient != 0)
-
-
-def _interior(problem: Problem, x: Array, sizes: Array, previous: Array) -> Array:
-    """x, but nearing each bound only by stages: at the bound, curvature may be all but infinite."""
-    lower, upper = problem.h.bounds(x)
-    gaps = (_APPROACH * jnp.minimum(sizes, jnp.abs(previous - side)) for side in (lower, upper))
-    inside = jnp.clip(x, lower + next(gaps), upper - next(gaps))
-    inside = problem.clear_of_bounds(jnp.where(lower < upper, inside, x))
-    # Weighted so, the projection scales the entries of a simplex instead of zeroing small ones.
-    return problem.h.project(inside, positive_or_one(jnp.abs(inside)))
+    ones = jnp.ones_like(x)
+    return Scale(geometry=unmeasured_geometry(x), curvature=jnp.zeros_like(x), metric=ones)
 
 
 def measure_scale(
-    problem: Problem, site: Site, geometry: Geometry, at: Sample
+    problem: Problem, rows: Rows, site: Site, geometry: Geometry, at: Sample
 ) -> tuple[Scale, Array]:
     """The scale by f's derivatives at a point beside the site, and the Hessian products taken."""
     hessian = problem.hessian(at.x, geometry.sizes)
@@ -138,8 +62,8 @@ def measure_scale(
     curvature, products = curvatures(hessian, units**-2)
     slope = finite_or_zero(jnp.abs(at.gradient) + jnp.abs(site.subgradient))
     metric = _stiffness(geometry, curvature, slope)
-    # Units that were nearly right are kept, since the estimates are random.
-    prior = geometric_mean(metric * units**2, 1) / units**2
+    # The estimates are random, so the units in which the rows were conditioned are kept if they can.
+    prior = geometric_mean(metric * rows.columns**2, 1) / rows.columns**2
     metric = problem.h.tie(
         jnp.clip(prior * discount(metric / prior), huge(prior) ** -2, huge(prior) ** 2)
     )
@@ -162,7 +86,8 @@ def measure_alone(
 
     def measure(_: Array, carry: tuple[Site, Scale]) -> tuple[Site, Scale]:
         site, scale = carry
-        scale = measure_scale(problem, site, measure_geometry(problem, rows, site, scale), here)[0]
+        found = measure_geometry(problem, rows, site, scale.geometry, 1 / scale.metric)
+        scale = measure_scale(problem, rows, site, found, here)[0]
         # The step is short, so that only what is at a bound or a kink counts as held.
         steps = eps(x) ** 0.25 / scale.metric
         source = x - steps * force
@@ -184,8 +109,7 @@ def _stiffness(geometry: Geometry, curvature: Array, slope: Array) -> Array:
     Coupled variables share one measure of f's variation, taken from those that are free: a cost
     that a bound cancels says nothing of the rest.
     """
-    sizes, known, coupled, held, _ = geometry
-
+    sizes, known, coupled, held = geometry.sizes, geometry.known, geometry.coupled, geometry.held
     bent, changes = curvature > 0, jnp.where(coupled, slope * sizes, 0)
     linear = geometric_mean(jnp.where(held, 0, changes), geometric_mean(changes, 0))
     # The softest variables dominate a row, so it is those that the others should resemble.

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, Primitive
 
 from jaxadmm._util.custom import on_each_device
-from jaxadmm._util.numerics import finite_or_zero, largest
+from jaxadmm._util.numerics import finite_or_zero, huge
 from jaxadmm._util.programs import equations
 
 _BATCHES_DEADLOCK = jax.__version__.startswith("0.10.")
@@ -73,7 +73,7 @@ def _guarded(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
     def guarded(matrix: Array) -> Any:
         if matrix.ndim > 2:
             return jax.vmap(guarded)(matrix)
-        finite = largest((~jnp.isfinite(matrix)).astype(matrix.dtype).ravel()) == 0
+        finite = jnp.all(jnp.isfinite(matrix))
 
         def spoil(part: Array) -> Array:
             return jnp.where(finite, part, jnp.nan) if part.dtype == matrix.dtype else part
@@ -83,10 +83,15 @@ def _guarded(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return guarded
 
 
-cholesky = _guarded(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))
+_cholesky = _unbatched(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))
 lu = _guarded(lambda matrix: lax.linalg.lu(matrix)[::2])  # the factors, and the order of the rows
 eigh = _guarded(lambda matrix: lax.linalg.eigh(matrix, symmetrize_input=False)[::-1])
 svd = _guarded(lambda matrix: tuple(lax.linalg.svd(matrix, full_matrices=False)))
+
+
+def cholesky(matrix: Array) -> Array:
+    """NaN unless the matrix is positive definite, which the stand-in for a bad entry rules out."""
+    return _cholesky(jnp.where(jnp.isfinite(matrix), matrix, -huge(matrix)))
 
 
 def solve_triangular(matrix: Array, side: Array, **options: bool) -> Array:
