@@ -1,10 +1,11 @@
-"""What each of `Auto`'s changes is worth: switch it off, and count the steps."""
+"""What each of `Auto`'s devices is worth: switch it off, and count the steps."""
 
 import argparse
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxadmm
@@ -15,35 +16,43 @@ from problems import FAMILIES, generate, rows
 _VARIANTS = {
     "nothing": Recipe(),
     "orthonormal rows": Recipe(orthonormal=False),
-    "measured scale": Recipe(measured=False),
     "growing stepsize": Recipe(easy=0),
     "restarts": Recipe(restarts=False),
-    "capped momentum": Recipe(convexity=0),
     "Newton steps": Recipe(newton=False),
     "eager rules": Recipe(eager_sweeps=0),
+    "search for saddles": Recipe(inspects=False),
 }
+_CHAIN = 2500  # links: too many for Newton steps, with a condition number of millions
 
 
-def _solve_all(method: Any, instances: Any) -> Any:
-    return jax.lax.map(lambda i: i.solve(method=method, tol=i.tolerance(1e-8)), instances)
+def _from_family(row: Any, method: Any, key: jax.Array) -> jaxadmm.Solution:
+    instance = generate(key, row)
+    return instance.solve(method=method, tol=instance.tolerance(1e-8))
+
+
+def _chain(method: Any, key: jax.Array) -> jaxadmm.Solution:
+    """A chain of springs under random loads, fixed at one end."""
+    loads = jax.random.uniform(key, (_CHAIN,))
+
+    def energy(x: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.diff(x, prepend=0) ** 2) / 2 - loads @ x
+
+    return jaxadmm.solve(energy, 0 * loads, method=method, max_iter=5000)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, default=8)
+    parser.add_argument("--instances", type=int, default=16)
     keys = jax.random.split(jax.random.key(1), parser.parse_args().instances)
     print_machine()
     chosen = [rows(family)[4] for family in FAMILIES]
+    cases = [*(functools.partial(_from_family, row) for row in chosen), _chain]
     print("At 1e-8: geometric-mean gradients, mean Newton steps, and instances solved.")
-    print_header("switched off", *(f"{row.family}, {row}" for row in chosen))
-    batches = [jax.vmap(functools.partial(generate, row=row))(keys) for row in chosen]
-    methods = {
-        name: type("Variant", (jaxadmm.Auto,), {"_recipe": r})() for name, r in _VARIANTS.items()
-    }
-    for name, method in methods.items():
-        cells = []
-        for instances in batches:
-            solutions = jax.jit(functools.partial(_solve_all, method))(instances)
+    print_header("switched off", *(f"{row.family}, {row}" for row in chosen), "chain")
+    for name, recipe in _VARIANTS.items():
+        method, cells = type("Variant", (jaxadmm.Auto,), {"_recipe": recipe})(), []
+        for case in cases:
+            solutions = jax.lax.map(functools.partial(case, method), keys)  # type: ignore[arg-type]
             stats, solved = solutions.stats, np.sum(solutions.success)
             steps, newton = geomean(stats.gradient_evaluations), np.mean(stats.newton_steps)
             cells.append(f"{steps:,.0f}, {newton:.0f}, {solved}/{len(keys)}")

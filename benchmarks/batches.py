@@ -38,10 +38,10 @@ def _on_cpus(devices: int, count: int) -> float:
     return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
 
-def _usage(instances: Instance) -> lockstep.Usage:
+def _usage(instances: Instance) -> Any:
     tasks = jax.vmap(task_of)(instances)
     axes = tuple((0,) for _ in jax.tree.leaves(tasks))
-    return lockstep.run(Instances.of(tasks, instances.b.shape[:1], axes))[1]
+    return lockstep.run(Instances.of(tasks, instances.b.shape[:1], axes), counted=True)[1]
 
 
 def _ipopt_seconds(count: int, part: slice) -> float:

@@ -11,9 +11,10 @@ import jax
 import jaxadmm
 from benchmarks.common import compiled, print_header, print_machine, print_row, task_of, timed
 from benchmarks.race import instance_for
-from jaxadmm._auto import rules, steps
+from jaxadmm._auto import fista
+from jaxadmm._auto.memory import subproblem
 from jaxadmm._auto.recipe import Recipe
-from jaxadmm._core import loop
+from jaxadmm._core import measurement, state
 from problems import FAMILIES, Instance, rows
 
 _STEPS = 2000
@@ -40,12 +41,12 @@ def _steps(instance: Instance) -> Any:
     """`Auto`'s steps with their tests, on the first subproblem."""
     task = task_of(instance)
     problem, rows, recipe = task.problem, task.rows(), Recipe()
-    iterate = rules.measure(problem, recipe, loop.start(task, rows).iterate)
+    iterate = measurement.measure(task, rows, state.start(task, rows)).iterate
 
-    def burst(_: Any, glide: steps.Glide) -> steps.Glide:
-        return steps.burst(problem, rows, recipe, iterate, iterate.memory.goal, glide)
+    def burst(_: Any, momentum: fista.Momentum) -> fista.Momentum:
+        return fista.burst(problem, rows, recipe, subproblem(iterate), momentum)[0]
 
-    return jax.lax.fori_loop(0, _STEPS // recipe.burst, burst, iterate.memory.glide)
+    return jax.lax.fori_loop(0, _STEPS // recipe.burst, burst, iterate.memory.inner.momentum)
 
 
 def _kernels(instance: Instance) -> Any:

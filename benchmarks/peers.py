@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
     multipliers: np.ndarray
     seconds: float
     setup_seconds: float
+    timed_out: bool = False
 
 
 Solver = Callable[[float], Outcome]
@@ -81,7 +82,7 @@ def _matrix(matrix: Any) -> Any:
 
 def ipopt_program(
     u: Any, objective: Any, C: Any, hessian: Any = None, seconds: float = 60, **options: Any
-) -> Callable[..., tuple[Any, Any, float]]:
+) -> Callable[..., Outcome]:
     """Ipopt with exact sparse derivatives. A call gives u, the multipliers and Ipopt's own time.
 
     `hessian` is that of a quadratic objective.
@@ -110,11 +111,12 @@ def ipopt_program(
         settings["hess_lag"] = casadi.Function("hess_lag", [u, nothing, *weights], [upper])
     solver = casadi.nlpsol("ipopt", "ipopt", {"x": u, "f": objective, "g": rows}, settings)
 
-    def run(**data: Any) -> tuple[Any, Any, float]:
+    def run(**data: Any) -> Outcome:
         result, stats = solver(**data), solver.stats()
         evaluating = sum(value for key, value in stats.items() if key.startswith("t_wall_nlp"))
         found = (np.ravel(result[key].full()) for key in ("x", "lam_g"))
-        return next(found), next(found), stats["t_wall_total"] - evaluating
+        timed_out = stats["return_status"] == "Maximum_WallTime_Exceeded"
+        return Outcome(next(found), next(found), stats["t_wall_total"] - evaluating, 0, timed_out)
 
     return run
 
@@ -133,10 +135,10 @@ def ipopt(instance: Instance, seconds: float) -> Solver:
                 u, objective, form.C, hessian, seconds, tol=tol, bound_relax_factor=0, **loose
             )
         )
-        found, multipliers, time = run(
+        found, multipliers, time, _, timed_out = run(
             x0=form.start, lbx=form.lower, ubx=form.upper, lbg=form.low, ubg=form.high
         )
-        return Outcome(form.E @ found, multipliers[: len(instance.b)], time, setup)
+        return Outcome(form.E @ found, multipliers[: len(instance.b)], time, setup, timed_out)
 
     return solve
 

@@ -74,7 +74,7 @@ class QP(NamedTuple):
         objective = casadi.dot(u, casadi.DM(sparse.csc_matrix(self.P)) @ u / 2 + self.r)
         run = ipopt_program(u, objective, self.C, self.P, seconds)
         limits = dict(lbx=self.lower, ubx=self.upper, lbg=self.low, ubg=self.high)
-        return lambda start: run(x0=start, **limits)[::2]
+        return lambda start: run(x0=start, **limits)[:3:2]
 
 
 def read_set(folder: Path, name: str) -> Iterator[QP]:

@@ -70,8 +70,7 @@ def _attempts(name: str, row: Row, seed: int, limit: float) -> Iterator[tuple[in
             yield index, Result(seconds, objective, outcome.setup_seconds)
             if passed:
                 break
-            # Ipopt's clock includes the function evaluations that its time leaves out.
-            if outcome.seconds > 0.9 * limit:
+            if outcome.timed_out or outcome.seconds > limit:
                 return
 
 

@@ -69,7 +69,7 @@ def main() -> None:
     add("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     add("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     add("--every", type=int, default=1, metavar="N", help="take every N-th row")
-    add("--slow-rows", type=int, default=2, help="rows a family for the peers other than Ipopt")
+    add("--slow-rows", type=int, default=10, help="rows a family for the peers other than Ipopt")
     add("--limit", type=float, default=10, help="seconds a solve for them; Ipopt gets 120")
     add("--seed", type=int, default=1)
     add("--profile", type=Path, default=Path("build/profile.png"))

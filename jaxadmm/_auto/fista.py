@@ -21,6 +21,7 @@ from jaxadmm._util.numerics import dots, eps, huge
 _MARGIN = 1.2  # an undone burst raises M to this times the curvature that it met,
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 16.0  # but by a factor within these
 _BLIND_GROWTH = 4.0  # or by this, if it met NaN or infinity
+ROUNDING_ERRORS = 4  # so many may account for a sign
 
 
 class Subproblem(NamedTuple):
@@ -46,7 +47,6 @@ class Momentum(NamedTuple):
     lipschitz: Array  # M, the estimate of the gradient's Lipschitz constant
     step: Array  # 1 / M, as it was for the prox that gave x; zero if none did
     age: Array  # steps since the momentum was dropped
-    cap: Array  # on the momentum
 
 
 class Report(NamedTuple):
@@ -72,7 +72,6 @@ def at_rest(x: Array, lipschitz: Array) -> Momentum:
         lipschitz=lipschitz,
         step=zero,
         age=zero,
-        cap=zero + 1,
     )
 
 
@@ -85,7 +84,7 @@ def burst(
 
     def momentum(i: Array | int) -> Array:
         age = state.age + jnp.asarray(i, M.dtype)
-        return jnp.minimum(age / (age + 1), state.cap)
+        return age / (age + 1)
 
     def step(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, x1, _, w1, _, _, _ = carry
@@ -93,7 +92,7 @@ def burst(
         gradient = problem.gradient(x) + rows.scaled.adjoint(multipliers)
         w = x - steps * gradient - length * sub.pull * (x - sub.center)
         source = w + momentum(i) * (w - w1)
-        return problem.h.prox(source, steps), x, x1, w, w1, source, multipliers
+        return problem.h.prox_from(x, source, steps), x, x1, w, w1, source, multipliers
 
     # XLA's CPU runtime wakes another thread when about ten operations are ready at once, which
     # costs more than a small step. So the slots that `step` only writes wait for `length`.
@@ -117,7 +116,7 @@ def burst(
     finite = jnp.isfinite(residual + agreement)
     report = Report(
         finite=finite,
-        stable=finite & (agreement >= -4 * rounding * jnp.sqrt(moved)),
+        stable=finite & (agreement >= -ROUNDING_ERRORS * rounding * jnp.sqrt(moved)),
         residual=M * jnp.sqrt(residual),
         stationarity=M * jnp.sqrt(stationarity),
         restoring=M * restoring,
@@ -127,8 +126,6 @@ def burst(
     )
     curvature = 1 - agreement / moved  # along the last move, over M
     age = state.age + recipe.burst
-    # On a well-conditioned problem, full momentum only makes x ring.
-    root = jnp.sqrt(recipe.convexity * jnp.where(curvature > 0, curvature, 0))
     advanced = Momentum(
         x=x,
         x_before=x1,
@@ -137,7 +134,6 @@ def burst(
         lipschitz=M,
         step=length,
         age=jnp.where(uphill > 0, 0, age) if recipe.restarts else age,
-        cap=jnp.where(agreement > 0, (1 - root) / (1 + root), 1),
     )
     growth = jnp.where(
         finite, jnp.clip(_MARGIN * curvature, _LEAST_GROWTH, _MOST_GROWTH), _BLIND_GROWTH
@@ -157,5 +153,4 @@ def recentre(
         x_before=jnp.where(keep, before, center),
         forward=jnp.where(keep, before - gradient / lipschitz, center),
         age=jnp.where(keep, state.age, 0),
-        cap=state.cap,
     )

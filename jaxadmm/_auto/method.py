@@ -111,7 +111,7 @@ class Auto(Method):
         return newton_schedule.due(iterate.memory.schedule, pace)
 
     def _refine(self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation) -> Refinement:
-        return refinement.refine(problem, rows, refinement.Settings(self._recipe), iterate, now)
+        return refinement.refine(problem, rows, self._recipe, iterate, now)
 
     def _inspect(
         self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation

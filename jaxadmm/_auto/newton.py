@@ -20,18 +20,22 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import loop, select
 from jaxadmm._util.numerics import dot, dots, eps
 
-_FIRST_PENALTY = 1e3
-_FIRST_DAMPING = 0.1
+_FIRST_PENALTY = 1e3  # sigma: far above f's scaled curvature, since a factor does not mind
+_LEAST_PENALTY = 10.0  # still well above it
+_FAST, _SLOW = 10.0, 2.0  # the factors of the penalty rule
+_FIRST_DAMPING = 0.1  # a tenth of that curvature
+_LEAST_DAMPING = 4  # rounding errors of sigma, which a smaller one would be lost in
 _DAMPING_FACTOR = 10.0  # up after a failed factorisation, down after an update of the multipliers
-_HOPELESS_DAMPING = 1e6
+_HOPELESS_DAMPING = 1e6  # no real curvature needs this much, so the model is broken
 _PENALTY_POWER = -0.55  # sigma stays below eps to this power, so that a solve keeps half its digits
 _INNER_ACCURACY = 1e-3  # Newton's decrement, beside what the update of the multipliers will gain
-_MOST_INNER_STEPS = 50
+_MOST_INNER_STEPS = 50  # after these the multipliers move anyway, which ends a cycle
 _MARGIN = 0.1  # of the tolerance: the rest is for the model's error and the last prox
+_NOISE = 0.02  # and this share for the rounding that sigma magnifies
 _PATIENCE, _NEARLY = 8, 100.0  # so many idle updates this near the tolerance are down to rounding
 _LAST_STEP = 0.1  # scaled length of that prox
 _FLAT_SLOPE = 0.01  # the line search ends at this share of the first slope
-_MOST_TRIALS = 30
+_MOST_TRIALS = 30  # even by bisection, these leave a step right to nine digits
 
 
 class Model(NamedTuple):
@@ -198,7 +202,7 @@ def update_multipliers(
     subgradient, point = envelope(problem, model, state, state.move)
     push, pull = multipliers - state.multipliers, subgradient - state.subgradient
     travel, inexact = state.move - state.anchor, problem.h.inexact(point)
-    pulled, travelled, distance, grain = dots(
+    pulled, travelled, distance, rounded = dots(
         (pull / metric, pull), (metric * travel, travel), (metric * state.move, state.move),
         (metric * inexact, inexact),
     )  # fmt: skip
@@ -222,16 +226,14 @@ def update_multipliers(
 
     penalty = next_penalty(state, violation, errors.feasibility <= _MARGIN)
     # That noise must also stay well below the tolerance.
-    ceiling = _MARGIN / 5 * model.limit / (ulp * jnp.sqrt(grain))
-    penalty = jnp.minimum(
-        penalty, jnp.clip(jnp.where(grain > 0, ceiling, jnp.inf), 10, ulp**_PENALTY_POWER)
-    )
+    ceiling = jnp.where(rounded > 0, _NOISE * model.limit / (ulp * jnp.sqrt(rounded)), jnp.inf)
+    penalty = jnp.minimum(penalty, jnp.clip(ceiling, _LEAST_PENALTY, ulp**_PENALTY_POWER))
     updated = state._replace(
         anchor=state.move,
         subgradient=subgradient,
         multipliers=multipliers,
         penalty=penalty,
-        damping=jnp.maximum(state.damping / _DAMPING_FACTOR, 4 * ulp * penalty),
+        damping=jnp.maximum(state.damping / _DAMPING_FACTOR, _LEAST_DAMPING * ulp * penalty),
         violation=violation,
         inner=jnp.int32(0),
         error=jnp.where(stagnant, state.error, errors.aimed),
@@ -244,8 +246,8 @@ def update_multipliers(
 
 def next_penalty(state: Newton, violation: Array, feasible: Array) -> Array:
     """Ten times sigma if one step solved the subproblem, and twice if the violation fell slowly."""
-    growth = jnp.where(violation > state.violation / 10, 2.0, 1.0)
-    growth = jnp.where(feasible, 1.0, jnp.where(state.inner <= 1, 10.0, growth))
+    growth = jnp.where(violation > state.violation / _FAST, _SLOW, 1.0)
+    growth = jnp.where(feasible, 1.0, jnp.where(state.inner <= 1, _FAST, growth))
     return growth.astype(violation.dtype) * state.penalty
 
 

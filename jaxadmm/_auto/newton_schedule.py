@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._auto import newton
+from jaxadmm._auto import newton, newton_system
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Iterate, Pace
@@ -13,7 +13,8 @@ from jaxadmm._core.scaling import Sample
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.numerics import largest
 
-_OVERHEAD = 100.0  # first-order steps that even the smallest streak costs
+_STEP_OVERHEAD = 5e4  # what the smallest first-order step costs, in arithmetic operations
+_SPARE_STEPS = 200  # in a streak, beyond two for each variable
 _FIRST_STREAK = 5e11  # the most steps times variables cubed, until first-order steps catch up
 _BACKOFF = 4.0  # the wait grows by this factor after each streak
 _SHORT_STREAK = 10  # Newton steps
@@ -38,9 +39,13 @@ class Schedule(NamedTuple):
 
 
 def usual_wait(problem: Problem, recipe: Recipe) -> float:
-    """A multiple of the first-order steps that cost as much as a short streak."""
+    """The first-order steps that cost as much as a streak of typical length."""
     rows, size = problem.A.shape
-    return recipe.newton_wait * (_OVERHEAD + size * (size + rows) / (size + 4 * rows))
+    return (
+        recipe.newton_wait
+        * newton_system.cost(problem)
+        / (_STEP_OVERHEAD + size * (4 * rows + size / 2))
+    )
 
 
 def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
@@ -63,10 +68,11 @@ def after_sweep(recipe: Recipe, before: Iterate, after: Iterate) -> Schedule:
     old, inner = before.memory.schedule, before.memory.inner
     still = inner.momentum.x == before.x
     waited = old.waited + inner.steps.astype(old.waited.dtype)
-    changes = (still != old.still).astype(waited.dtype)
-    settled, accepted = (largest(v) == 0 for v in (changes, jnp.abs(inner.momentum.x - after.x)))
+    settled = largest((still != old.still).astype(waited.dtype)) == 0
     ripe = waited >= jnp.where(settled, old.wait, recipe.unsettled_wait * old.wait)
-    return old._replace(waited=waited, still=still, ripe=ripe & accepted & inner.eager)
+    return old._replace(
+        waited=waited, still=still, ripe=ripe & ~after.memory.inner.retry & inner.eager
+    )
 
 
 def due(schedule: Schedule, pace: Pace) -> Array:
@@ -81,7 +87,7 @@ def after_newton(problem: Problem, recipe: Recipe, old: Schedule, better: Array)
     # Finding the active set can take a step for each variable. On a large problem, a streak gets
     # that many only once first-order steps have had as long.
     affordable = _FIRST_STREAK / size**3 * jnp.maximum(1, old.wait / usual)
-    allowed = jnp.minimum(2 * (_OVERHEAD + size), affordable)
+    allowed = jnp.minimum(_SPARE_STEPS + 2 * size, affordable)
     more = ~state.failed & (taken < allowed) & (better | old.streak.travelled | ~state.solved)
     wasted = usual * (1 + taken / _SHORT_STREAK)
     return old._replace(

@@ -14,6 +14,9 @@ from jaxadmm._util.numerics import identity, positive_or_one
 
 MAX_VARIABLES = 2000
 MAX_ENTRIES = 10**7  # rows times variables
+_OVERHEAD = 3e5  # the cost of the smallest step
+_PASSES = 30  # and that of each entry of the matrix, to form and copy it
+_BLOCKED_SPEED = 2  # matrix products and factors do so many operations for the cost of one
 
 
 def fits(problem: Problem) -> bool:
@@ -21,10 +24,11 @@ def fits(problem: Problem) -> bool:
     return size <= MAX_VARIABLES and rows * size <= MAX_ENTRIES
 
 
-def operations(problem: Problem) -> float:
-    """The arithmetic in one Newton step."""
+def cost(problem: Problem) -> float:
+    """Of one Newton step, in the arithmetic operations of a product with a vector."""
     rows, size = problem.A.shape
-    return size**2 * (size / 3 + 2 * (rows - problem.equalities)) + 1
+    blocked = size / 3 + 2 * (rows - problem.equalities)  # the factor, and the binding rows
+    return _OVERHEAD + size**2 * (_PASSES + blocked / _BLOCKED_SPEED)
 
 
 class DenseSystem(NamedTuple):

@@ -3,25 +3,28 @@
 Penalties, stepsizes and curvatures are in the scaled variables, where f's curvature is about one.
 """
 
-from typing import NamedTuple
+import dataclasses
+
+import jax
 
 
-class Recipe(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Recipe:
     orthonormal: bool = True  # orthonormalise dense equality rows
     restarts: bool = True  # drop the momentum when it points uphill
-    convexity: float = 0.2  # cap the momentum as if mu were this share of the last curvature
     newton: bool = True  # refine by Newton steps
     inspects: bool = True  # leave saddles, and points worse than the start
     eager_sweeps: int = 2000  # after these, the paper's rules take over
     easy: int = 60  # a sweep with at most this many steps doubles lambda
 
-    penalty: float = 2.0  # c_0
-    stepsize: float = 100.0  # lambda^0
-    eagerness: float = 0.06  # update q once |v| <= eagerness * c |A x - b|
-    window: float = 3.0  # double c if |A x - b| takes window * c steps to halve
+    penalty: float = 3.0  # c_0
+    stepsize: float = 1e4  # lambda^0
+    eagerness: float = 0.08  # update q once |v| <= eagerness * c |A x - b|
+    window: float = 2.0  # double c if |A x - b| takes window * c steps to halve
     burst: int = 5  # steps between two tests
     longest: int = 200  # steps in a sweep
     relax: float = 0.9  # M shrinks by this factor after each sweep
     accuracy: float = 3.0  # an eager sweep ends at a residual of this times |x - z| / lambda
-    newton_wait: float = 3.0  # first-order work before Newton steps, in units of their cost
-    unsettled_wait: float = 4.0  # and that many times more while the active set still changes
+    newton_wait: float = 20.0  # first-order work before a streak, in Newton steps
+    unsettled_wait: float = 2.0  # and that many times more while the active set still changes

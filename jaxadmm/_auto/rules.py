@@ -18,8 +18,10 @@ from jaxadmm._util.control import select
 from jaxadmm._util.numerics import change, dots, eps, huge, norm
 
 _ROUNDING_ERRORS = 16  # by which a sweep may seem to ascend
+_A_BIPP = 8  # the constant in both of the paper's tests of a sweep
 _RUNAWAY = 100.0  # x may be running away if it is this many times its first size, or has doubled,
-_OFF_THE_ROWS = 0.1  # and is, if this share of it is violation
+_OFF_THE_ROWS = 0.1  # and is, if this share of it is violation,
+_FADING = 0.25  # times its growth to minus this power: an unbounded run must end nearly feasible
 
 
 class Outcome(NamedTuple):
@@ -104,11 +106,11 @@ def descent_test(problem: Problem, rows: Rows, iterate: Iterate, reading: Readin
     terms = problem.h.value(z), problem.h.value(x)
     rise = change((old.value, reading.value), (old.gradient, reading.gradient), z, move)
     descent = terms[0] - terms[1] - rise - rows_rise / 2
-    needed = jnp.where(eager, 0, moved / (8 * stepsize) + bend / 4)
+    needed = jnp.where(eager, 0, moved / (_A_BIPP * stepsize) + bend / 4)
     nearer = jnp.minimum(size, former_size)  # a wild step must not excuse itself
     work += jnp.sqrt(c * price * nearer) + eps(x) * memory.inner.momentum.lipschitz * nearer
     slack = _ROUNDING_ERRORS * eps(x) * (work + jnp.abs(terms[0]))
-    accurate = eager | reading.stationary | (8 * left * stepsize**2 <= moved)
+    accurate = eager | reading.stationary | (_A_BIPP * left * stepsize**2 <= moved)
     # From a bound where f is steep, the next step would fling x far away.
     tame = turned <= (STEEP * memory.inner.momentum.lipschitz) ** 2 * (moved + eps(x) * size)
     return Outcome(
@@ -169,16 +171,19 @@ def drifting(first_size: Array, outcome: Outcome) -> Array:
     """Whether x is leaving the rows, as it does if c is too small to bound the subproblem below."""
     size = outcome.size
     growing = (size > 2 * outcome.former_size) | (size > _RUNAWAY * first_size)
-    # The share shrinks as x grows, since an unbounded problem must end nearly feasible.
-    allowed = _OFF_THE_ROWS * size * (first_size / size) ** 0.25
+    allowed = _OFF_THE_ROWS * size * (first_size / size) ** _FADING
     return growing & (outcome.violation > jnp.maximum(allowed, outcome.former_violation))
 
 
 def lipschitz_rule(
     recipe: Recipe, iterate: Iterate, outcome: Outcome, penalty: Array, stepsize: Array
 ) -> Array:
-    """Try a slightly smaller M, but allow for a larger penalty. Double it after a rejection."""
-    M, c = iterate.memory.inner.momentum.lipschitz, iterate.penalty
+    """Try a slightly smaller M, but allow for a larger penalty. An eager rejection doubles it.
+
+    A later one must not: it halves lambda to make the subproblem easier, which that would undo.
+    """
+    inner, c = iterate.memory.inner, iterate.penalty
+    M = inner.momentum.lipschitz
     stiffer = jnp.maximum(penalty - c, 0) * jnp.minimum(1, M / c)
-    M = jnp.where(outcome.accepted, recipe.relax * M + stiffer, 2 * M)
+    M = jnp.where(outcome.accepted, recipe.relax * M + stiffer, jnp.where(inner.eager, 2 * M, M))
     return jnp.clip(M, 1 / stepsize, huge(M))

@@ -45,6 +45,8 @@ def sweep(
 
     inner, done = loop(keep_going, advance, (first, jnp.bool_(False)))
     x, steps = inner.momentum.x, inner.momentum.step / units.metric
+    if problem.h.polyhedral().any():  # the steps used a prox that is quick, but less exact
+        x = jnp.where(steps > 0, problem.h.prox(inner.momentum.source, steps), x)
     candidate = Candidate(
         x=x,
         subgradient=(inner.momentum.source - x) / steps,

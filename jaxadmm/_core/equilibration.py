@@ -52,7 +52,9 @@ def balance_columns(
         columns = A.column_squares(weights)
         usual = jnp.sqrt(A.row_squares(sizes * (sizes * jnp.sqrt(columns)))) / lengths
         wanted = jnp.sqrt(A.column_squares(finite_or_zero(usual / lengths))) / columns
-        following = confine(sizes * jnp.sqrt(jnp.where(wanted > 0, discount((wanted / sizes) ** 2), 1)))
+        following = confine(
+            sizes * jnp.sqrt(jnp.where(wanted > 0, discount((wanted / sizes) ** 2), 1))
+        )
         return count + 1, _unsettled((following / sizes) ** 2), following
 
     start = jnp.int32(0), jnp.bool_(True), confine(sizes)

@@ -131,6 +131,7 @@ class Method(Node):
     def _inspect(
         self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation
     ) -> Inspection:
+        """Likewise."""
         raise NotImplementedError
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._core.rows import Rows
 from jaxadmm._core.geometry import Site
+from jaxadmm._core.rows import Rows
 from jaxadmm._core.scaling import Sample, Scale
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import repeat

@@ -5,16 +5,19 @@ host each stage is compiled when it is first due; in a trace they all become par
 """
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._core import diagnosis, measurement, verdict
-from jaxadmm._core.interface import Pace, Refinement, Task
+from jaxadmm._core.interface import Inspection, Pace, Refinement, Task
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Solution, Status
 from jaxadmm._core.state import Standing, State, finish, needs_scale, start
-from jaxadmm._util.control import loop, select, stage, when
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.control import loop, select, when
+from jaxadmm._util.stages import hot_stage, stage
 
 
 def run(task: Task, rows: Rows) -> Solution:
@@ -24,21 +27,23 @@ def run(task: Task, rows: Rows) -> Solution:
 
 def advance(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     """One round. `docs/auto.md` has it as pseudocode."""
+
+    def if_due(due: Array, part: Callable[[Task, Rows, State], State]) -> State:
+        return when(due, functools.partial(part, task, rows), state)
+
     if task.method._refines(task.problem):
-        state = when(state.due.refine, functools.partial(_refine, task, rows), state)
+        state = if_due(state.due.refine, _refine)
     if needs_scale(task):
-        state = when(state.due.measure, functools.partial(measurement.measure, task, rows), state)
+        state = if_due(state.due.measure, measurement.measure)
     state = _sweeps(task, rows, pace, state)
     if task.problem.b.size:
-        state = when(
-            state.due.diagnose, functools.partial(_diagnose, task.without_f(), rows), state
-        )
+        state = if_due(state.due.diagnose, _diagnose)
     if task.method._scaled:
-        state = when(state.due.inspect, functools.partial(_inspect, task, rows), state)
+        state = if_due(state.due.inspect, _inspect)
     return state
 
 
-@stage
+@hot_stage
 def _sweeps(task: Task, rows: Rows, pace: Pace, first: State) -> State:
     """Sweep, judge and update, until another stage is due or `pace` calls for a pause."""
 
@@ -85,24 +90,32 @@ def _propose(refinement: Refinement, state: State) -> State:
     )
 
 
-@stage
 def _diagnose(task: Task, rows: Rows, state: State) -> State:
+    return _seek_proof(task.problem.without_f(), rows, state)
+
+
+@stage
+def _seek_proof(problem: Problem, rows: Rows, state: State) -> State:
     sizes = state.scale.geometry.widest
-    proved = diagnosis.proves_infeasible(task.problem, rows, sizes, state.candidate)
+    proved = diagnosis.proves_infeasible(problem, rows, sizes, state.candidate)
     return state._replace(
         status=jnp.where(proved, Status.INFEASIBLE.value, state.status),
         due=select(proved, verdict.nothing_due(), state.due._replace(diagnose=jnp.bool_(False))),
     )
 
 
-@stage
 def _inspect(task: Task, rows: Rows, state: State) -> State:
     """Let the method look at a certified point before it counts as the answer."""
     found = task.method._inspect(task.problem, rows, state.iterate, state.situation(task))
+    return _decide(task.max_iter, found, state)
+
+
+@stage
+def _decide(max_iter: Array, found: Inspection, state: State) -> State:
     status = verdict.first_of(
         (found.accepted, Status.CONVERGED),
         (found.exhausted, Status.STALLED),
-        (state.stats.iterations >= task.max_iter, Status.MAX_ITER),
+        (state.stats.iterations >= max_iter, Status.MAX_ITER),
     )
     inf = jnp.full_like(state.best.error, jnp.inf)
     return state._replace(

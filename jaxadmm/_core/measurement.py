@@ -1,34 +1,64 @@
 """The stage that measures the scale and the limits at the current point."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._core.geometry import Geometry, Site, measure_geometry
 from jaxadmm._core.interface import Task
-from jaxadmm._core.limits import SECANTS, measure_limits
+from jaxadmm._core.limits import SECANTS, Limits, measure_limits
 from jaxadmm._core.rows import Rows
-from jaxadmm._core.geometry import Site, measure_geometry
-from jaxadmm._core.scaling import measure_scale, sample
+from jaxadmm._core.scaling import Sample, Scale, measure_scale, sample
 from jaxadmm._core.state import State, clock
-from jaxadmm._util.control import stage
+from jaxadmm._core.tolerance import AbsoluteTolerance
+from jaxadmm._model.problem import Problem
 from jaxadmm._util.numerics import finite_or_zero, largest
+from jaxadmm._util.stages import stage
 
 _BACKOFF = 4  # while the scale holds, it is measured after this many times as many sweeps
 _FOLLOW_UP = 8  # once it has moved, after one more sweep for every so many made
 
 
-@stage
+class _Findings(NamedTuple):
+    scale: Scale
+    limits: Limits | None
+    here: Sample  # f at the site
+    inner: Sample  # and at the geometry's interior point
+    gradients: Array
+
+
 def measure(task: Task, rows: Rows, state: State) -> State:
-    problem, count = task.problem, clock(task, state.stats)
-    site, judged = _site(rows, state)
-    geometry = measure_geometry(problem, rows, site, state.scale.geometry, 1 / state.scale.metric)
+    """Only the middle part evaluates f, so the others survive an edit of it."""
+    site, judged, geometry = _survey(task.problem.without_f(), rows, state)
+    found = _examine(task.problem, rows, task.tol, site, geometry)
+    return _adopt(task.without_f(), rows, site, judged, found, state)
+
+
+@stage
+def _survey(problem: Problem, rows: Rows, state: State) -> tuple[Site, Array, Geometry]:
+    (site, judged), old = _site(rows, state), state.scale
+    return site, judged, measure_geometry(problem, rows, site, old.geometry, 1 / old.metric)
+
+
+@stage
+def _examine(problem: Problem, rows: Rows, tol: Any, site: Site, geometry: Geometry) -> _Findings:
     here = sample(problem, site.x)
     inner = here if problem.f.polynomial else sample(problem, geometry.interior)
-    scale, gradients = measure_scale(problem, rows, site, geometry, inner)
-    limits = state.limits
-    if limits is not None:
-        limits = measure_limits(problem, rows, task.tol, site, scale, here)
+    scale, products = measure_scale(problem, rows, site, geometry, inner)
+    limits, gradients = None, products + 1 + (inner is not here)
+    if not isinstance(tol, AbsoluteTolerance):
+        limits = measure_limits(problem, rows, tol, site, scale, here)
         gradients += SECANTS
-    iterate, moved = task.method._rescale(problem, rows, state.iterate, scale, here, inner)
+    return _Findings(scale=scale, limits=limits, here=here, inner=inner, gradients=gradients)
+
+
+@stage
+def _adopt(
+    task: Task, rows: Rows, site: Site, judged: Array, found: _Findings, state: State
+) -> State:
+    (scale, limits, here, inner, gradients), count = found, clock(task, state.stats)
+    iterate, moved = task.method._rescale(task.problem, rows, state.iterate, scale, here, inner)
     wait = jnp.where(moved & (count > 0), 1 + count // _FOLLOW_UP, (_BACKOFF - 1) * count)
     newton_length = jnp.where(count == 0, finite_or_zero(inner.gradient / scale.metric), 0)
     return state._replace(
@@ -42,13 +72,13 @@ def measure(task: Task, rows: Rows, state: State) -> State:
         next_measurement=jnp.maximum(count + wait, _BACKOFF),
         outset=site.outset,
         origin=state.origin._replace(sizes=jnp.maximum(state.origin.sizes, jnp.abs(newton_length))),
-        stats=state.spend(gradients + 2),
+        stats=state.spend(gradients),
         due=state.due._replace(measure=jnp.bool_(False)),
     )
 
 
 def _site(rows: Rows, state: State) -> tuple[Site, Array]:
-    """The candidate, or the iterate if the method has rejected that, and whether it is the former."""
+    """The candidate or, if the method has rejected it, the iterate; and whether it is the first."""
     candidate, iterate = state.candidate, state.iterate
     kept = largest(jnp.abs(iterate.x - candidate.x)) == 0
     kept |= (state.latest.error <= 1) & ~state.standing.pending

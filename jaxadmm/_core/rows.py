@@ -62,13 +62,14 @@ def normalised_rows(A: Operator, dtype: jnp.dtype, orthonormal: int) -> Rows:
     A, weights = rows.user, 1 / rows.norms
     if not isinstance(A, Dense):
         return rows._replace(scaled=RowScaled(A.shape, weights, A), weights=weights)
-    matrix, mixer, factor = A.matrix * weights[:, None], None, None
-    if 1 < orthonormal <= MAX_ORTHONORMAL_ROWS:
-        head = matrix[:orthonormal] * rows.columns[None, :]
-        # The shift keeps W invertible, and so the system equivalent, at any rank.
-        shift = max(_LEAST_SHIFT, 8 * orthonormal * eps(head))
-        factor = lapack.cholesky(head @ head.T + shift * identity(head))
-        mixer = lapack.solve_triangular(factor, identity(head), lower=True)
-        matrix = jnp.concatenate([mixer @ matrix[:orthonormal], matrix[orthonormal:]])
-    scaled = Dense(A.shape, matrix)
+    if not 1 < orthonormal <= MAX_ORTHONORMAL_ROWS:
+        return rows._replace(scaled=Dense(A.shape, A.matrix * weights[:, None]), weights=weights)
+    (first, rest), head = jnp.split(weights, [orthonormal]), A.matrix[:orthonormal]
+    unit = head * first[:, None] * rows.columns[None, :]
+    # The shift keeps W invertible, and so the system equivalent, at any rank.
+    shift = max(_LEAST_SHIFT, 8 * orthonormal * eps(head))
+    factor = lapack.cholesky(unit @ unit.T + shift * identity(head))
+    mixer = lapack.solve_triangular(factor, identity(head), lower=True)
+    parts = (mixer * first[None, :]) @ head, A.matrix[orthonormal:] * rest[:, None]
+    scaled = Dense(A.shape, jnp.concatenate(parts))
     return rows._replace(scaled=scaled, weights=weights, mixer=mixer, unmixer=factor)

@@ -1,5 +1,6 @@
 """What follows from one judged candidate: the method's update, a status, and the stages due."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,7 +26,8 @@ _ROUNDED_PATIENCE = 100  # sweeps at rounding level, and without progress, befor
 _STALE = 20  # sweeps without progress that put the blame on the scale
 _SETTLING = 10  # sweeps without progress towards the aim, after which a certified point will do
 _AIMING = 30  # so it will after this many certified sweeps, beyond half of all sweeps
-_STUCK = 0.2  # look for infeasibility if twice the sweeps change the violation by less than this
+_STUCK = 0.2  # look for infeasibility if twice the sweeps change the violation by less than this,
+_FIRST_DIAGNOSIS = 16  # but not before this sweep: early on, the violation often stands still
 
 
 def first_of(*cases: tuple[Array, Status]) -> Array:
@@ -47,7 +49,8 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     count = state.stats.iterations + swept.astype(jnp.int32)
     update = method._update(problem, rows, state.iterate, reading, count)
     no = jnp.bool_(False)
-    update = select(swept, update, Update(state.iterate, *[no] * (len(update) - 1)))
+    idle = jax.tree.map(jnp.zeros_like, update._replace(iterate=None))
+    update = select(swept, update, idle._replace(iterate=state.iterate))
     stats = state.spend(1)._replace(
         iterations=count,
         multiplier_updates=state.stats.multiplier_updates
@@ -88,7 +91,7 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     measure = (passed & ~proved) | (ongoing & swept & stale & needs_scale(task))
     refine = method._refinement_due(update.iterate, pace) if method._refines(problem) else no
     stuck = jnp.abs(point.feasibility - state.watch.feasibility) <= _STUCK * point.feasibility
-    suspect = (swept & _power_of_two(count) & stuck) | stalled
+    suspect = (swept & _power_of_two(count) & (count >= _FIRST_DIAGNOSIS) & stuck) | stalled
     due = Due(
         refine=refine & ongoing & ~measure,
         measure=measure,
@@ -107,7 +110,6 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     better = (point.error < best.error) | (reading.finite & jnp.isinf(best.error))
     return state._replace(
         iterate=update.iterate,
-        candidate=state.candidate,
         standing=standing,
         latest=point,
         best=select(better, point, best),

@@ -49,6 +49,16 @@ class Composite(Node):
             return join(self._each(lambda term, part: term._prox(part, step), x))
         return join(self._each(part, x, step))
 
+    def prox_from(self, near: Array, x: Array, steps: Array) -> Array:
+        """`prox`, sooner if `near` is close to the result, but in dom h only up to rounding."""
+
+        def part(term: Term, near: Array, x: Array, steps: Array) -> Array:
+            if term._weighted:
+                return term._weighted_prox_from(near, x, steps)
+            return term._prox(x, _per_copy(term, steps))
+
+        return join(self._each(part, near, x, steps))
+
     def project(self, x: Array, steps: Array | None = None) -> Array:
         """The nearest point of dom h, in the metric 1 / `steps` where a term allows one."""
 

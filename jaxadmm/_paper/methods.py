@@ -132,9 +132,14 @@ class PaperMethod(Method):
             penalty, accuracy, self._adaptive, self.blocks, _unwrap(self.block_solver)
         )
         start = Pass(
-            x, jnp.zeros_like(x), pressure(x), stepsizes, memory.curvatures,
-            jnp.zeros_like(penalty), jnp.int32(0),
-        )  # fmt: skip
+            x=x,
+            subgradient=jnp.zeros_like(x),
+            pressure=pressure(x),
+            stepsizes=stepsizes,
+            curvatures=memory.curvatures,
+            descent=jnp.zeros_like(penalty),
+            gradients=jnp.int32(0),
+        )
         end = sweep(problem, rows.user, settings, start)
         steps = end.stepsizes / end.curvatures
         step = jnp.concatenate(

@@ -1,4 +1,4 @@
-"""Drive a bare solve from the host: stages compile when first due, and Ctrl-C works between them."""
+"""Drive a bare solve from the host: stages compile when first due, and Ctrl-C works."""
 
 import time
 
@@ -10,7 +10,7 @@ from jaxadmm._core.interface import Pace, Task
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Solution
 from jaxadmm._core.state import RUNNING, State, finish, start, structured
-from jaxadmm._util.control import stage
+from jaxadmm._util.stages import stage
 
 _SECONDS = 0.5  # of one round
 _FIRST_STEPS = 16  # whatever they cost; the time that they take decides how many come next

@@ -36,7 +36,7 @@ class _Pool(NamedTuple):
     states: State
     issued: Array  # instances handed out so far
     solutions: Solution
-    usage: Usage
+    usage: Usage | None
 
 
 def default_lanes(count: int) -> int:
@@ -44,7 +44,7 @@ def default_lanes(count: int) -> int:
     return min(max(count // 16, 64), 4096)
 
 
-def run(instances: Instances) -> tuple[Solution, Usage]:
+def run(instances: Instances, counted: bool = False) -> tuple[Solution, Usage | None]:
     count = instances.count
     width = min(instances.task.method.lanes or default_lanes(count), count)
 
@@ -57,10 +57,10 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
             due=fresh.due._replace(measure=fresh.due.measure & (index < count)),
         )
 
-        def tick(before: State, number: Array) -> tuple[State, Array]:
-            pace = Pace(1, number == _TICKS - 1, _NEWTON_DELAY)
+        def tick(before: State, number: Array) -> tuple[State, Any]:
+            pace = Pace(steps=1, newton=number == _TICKS - 1, newton_delay=_NEWTON_DELAY)
             after = loop.advance(task, rows, pace, before)
-            return after, after.work - before.work
+            return after, after.work - before.work if counted else None
 
         state, work = lax.scan(tick, control.select(free, fresh, state), jnp.arange(_TICKS))
         return state, finish(task, rows, state), work
@@ -77,11 +77,10 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
         if instances.task.verbose:
             done = issued - jnp.sum(states.running, dtype=jnp.int32)
             progress.report_batch(done, jnp.sum(solutions.success), count)
-        work = work.astype(pool.usage.work.dtype)
-        busy = jnp.sum(work > 0, dtype=work.dtype)
-        counts: Any = work.size, busy, width * work.max(axis=0).sum(), work.sum()
-        usage = Usage(*(total + new for total, new in zip(pool.usage, counts, strict=True)))
-        return _Pool(indices, states, issued, solutions, usage)
+        usage = pool.usage and _add_usage(pool.usage, work)
+        return _Pool(
+            indices=indices, states=states, issued=issued, solutions=solutions, usage=usage
+        )
 
     def one(index: Array) -> tuple[State, Solution]:
         task, rows = instances.pick(index)
@@ -94,9 +93,23 @@ def run(instances: Instances) -> tuple[Solution, Usage]:
     state, solution = jax.eval_shape(one, jnp.int32(0))
     none = jnp.zeros((), state.best.x.dtype)
     empty = _Pool(
-        jnp.zeros(width, jnp.int32), zeros(width, state), jnp.int32(0), zeros(count, solution),
-        Usage(none, none, none, none),
-    )  # fmt: skip
+        indices=jnp.zeros(width, jnp.int32),
+        states=zeros(width, state),
+        issued=jnp.int32(0),
+        solutions=zeros(count, solution),
+        usage=Usage(ticks=none, busy_ticks=none, work=none, useful_work=none) if counted else None,
+    )
     empty = control.typed_as(empty, instances.task)
     end = control.loop(lambda p: (p.issued < count) | p.states.running.any(), play, empty)
     return end.solutions, end.usage
+
+
+def _add_usage(usage: Usage, work: Array) -> Usage:
+    """`work` has a row for each lane, and a column for each tick."""
+    work = work.astype(usage.work.dtype)
+    return Usage(
+        ticks=usage.ticks + work.size,
+        busy_ticks=usage.busy_ticks + jnp.sum(work > 0, dtype=work.dtype),
+        work=usage.work + len(work) * work.max(axis=0).sum(),
+        useful_work=usage.useful_work + work.sum(),
+    )

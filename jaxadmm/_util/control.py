@@ -1,7 +1,6 @@
 """Control flow that also works under `vmap` and `shard_map`, and on the host."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -12,10 +11,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
-
-# JAX 0.10's older CPU emitters compile a third faster, and run as fast. Later versions drop them.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 
 
 def is_traced(tree: Any) -> bool:
@@ -117,24 +112,3 @@ def _is_unmapped_rule(size: int, mapped: list[bool], condition: Array) -> tuple[
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
-
-
-def stage(function: F) -> F:
-    """A part of the solver that the host compiles when it is first needed, and a trace inlines."""
-
-    @functools.wraps(function)
-    def firm(*arguments: Any) -> Any:
-        return jax.tree.map(_strongly_typed, function(*arguments))
-
-    compiled = jax.jit(firm, compiler_options=_OPTIONS)
-
-    @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
-        return (function if is_traced(arguments[-1]) else compiled)(*arguments)
-
-    return run  # type: ignore[return-value]
-
-
-def _strongly_typed(leaf: Any) -> Any:
-    """A weakly typed result would make the next stage compile again."""
-    return jnp.asarray(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf

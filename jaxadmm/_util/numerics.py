@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxadmm._util.control import typed_as
 
 _SHORT = 4096  # longer vectors need the accuracy and the threads of a tree reduction
+_VALUE_ULPS = 16  # the rounding errors in a value of f
 
 
 def eps(x: Any) -> float:
@@ -118,6 +119,11 @@ def probe(like: Array, seed: int | Array = 0) -> Array:
     return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).reshape(like.shape)
 
 
+def is_long(move: Array, x: Array) -> Array:
+    """Whether a function's third-order change over the move can exceed its rounding."""
+    return largest(jnp.abs(move) - eps(x) ** (1 / 3) * jnp.abs(x)) > 0
+
+
 def change(
     values: tuple[Array, Array], gradients: tuple[Array, Array], x: Array, move: Array
 ) -> Array:
@@ -126,10 +132,7 @@ def change(
     Where the values cancel to rounding error, or the move is so short that the trapezoid rule
     is exact to rounding, the gradients give the difference instead.
     """
-    long = (jnp.abs(move) > eps(x) ** (1 / 3) * jnp.abs(x)).astype(x.dtype)
-    slope, count = dots((gradients[0] + gradients[1], move), (long, long))
-    trapezoid, direct = slope / 2, values[1] - values[0]
-    noise = 16 * eps(x) * (jnp.abs(values[0]) + jnp.abs(values[1]))
-    short = count == 0
-    trusted = (short | (jnp.abs(direct - trapezoid) <= noise)) & jnp.isfinite(direct)
+    trapezoid, direct = dot(gradients[0] + gradients[1], move) / 2, values[1] - values[0]
+    noise = _VALUE_ULPS * eps(x) * (jnp.abs(values[0]) + jnp.abs(values[1]))
+    trusted = (~is_long(move, x) | (jnp.abs(direct - trapezoid) <= noise)) & jnp.isfinite(direct)
     return jnp.where(trusted, trapezoid, direct)

@@ -12,7 +12,13 @@ from jaxadmm._util import checks
 from jaxadmm._util.control import is_traced
 from jaxadmm._util.numerics import positive_or_one, row_norms
 from jaxadmm.prox._term import Shape, Term
-from jaxadmm.prox._thresholds import clip, project_capped_simplex, project_simplex, relu
+from jaxadmm.prox._thresholds import (
+    clip,
+    project_capped_simplex,
+    project_simplex,
+    project_simplex_from,
+    relu,
+)
 
 
 def _bound(bound: Any, missing: float) -> Any:
@@ -104,6 +110,10 @@ class Ball(Term):
         return -self.radius, self.radius
 
 
+def _at_most(x: Array, magnitude: Array) -> Array:
+    return jnp.where(jnp.abs(x) < magnitude, x, jnp.sign(x) * magnitude)
+
+
 class L1Ball(Ball):
     """sum(|x|) <= radius. The radius is a scalar, or one number a copy."""
 
@@ -113,8 +123,10 @@ class L1Ball(Ball):
         return self._weighted_prox(x, None)
 
     def _weighted_prox(self, x: Array, steps: Array | None) -> Array:
-        magnitude = project_simplex(jnp.abs(x), self.radius, steps)
-        return jnp.where(jnp.abs(x) < magnitude, x, jnp.sign(x) * magnitude)
+        return _at_most(x, project_simplex(jnp.abs(x), self.radius, steps))
+
+    def _weighted_prox_from(self, near: Array, x: Array, steps: Array) -> Array:
+        return _at_most(x, project_simplex_from(near, jnp.abs(x), self.radius, steps))
 
     def _sample(self, key: Array, center: Array) -> Array:
         first, second = jax.random.split(key)
@@ -152,6 +164,9 @@ class Simplex(Term):
 
     def _weighted_prox(self, x: Array, steps: Array) -> Array:
         return project_simplex(x, self.total, steps)
+
+    def _weighted_prox_from(self, near: Array, x: Array, steps: Array) -> Array:
+        return project_simplex_from(near, x, self.total, steps)
 
     def _bounds(self) -> tuple[Any, Any]:
         return 0.0, self.total

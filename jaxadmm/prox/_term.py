@@ -48,6 +48,10 @@ class Term(Node):
         """The point u of a set that minimises sum((u - x)^2 / steps)."""
         raise NotImplementedError
 
+    def _weighted_prox_from(self, near: Array, x: Array, steps: Array) -> Array:
+        """The same up to the rounding of x, which may be found sooner from a result nearby."""
+        return self._weighted_prox(x, steps)
+
     def _bounds(self) -> tuple[Any, Any]:
         """Lower and upper bounds on each entry that hold throughout the domain."""
         return -math.inf, math.inf

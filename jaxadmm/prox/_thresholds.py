@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxadmm._util.control import loop
 from jaxadmm._util.custom import with_jvp
-from jaxadmm._util.numerics import eps, positive_or_one, row_sums
+from jaxadmm._util.numerics import eps, huge, positive_or_one, row_sums
 
 _BISECTION_PERIOD = 8  # Newton's method can cycle between two kinks, so some trials bisect
 _MOST_CENTRINGS = 6  # each gains a float's digits, and this many span its range
@@ -47,19 +47,31 @@ def _simplex_shift_jvp(
     return shift, (_sum(kept * dx) - dtotal) / positive_or_one(_sum(kept * steps))
 
 
-@with_jvp(_simplex_shift_jvp)
-def _simplex_shift(x: Array, total: Array, steps: Array) -> Array:
-    """The t with sum(max(x - t steps, 0)) = total (Michelot, JOTA 50, 1986)."""
+def _raise_shift(x: Array, total: Array, steps: Array, first: Array) -> Array:
+    """The t >= `first` with sum(max(x - t steps, 0)) = total (Michelot, JOTA 50, 1986)."""
 
     def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[1]
-        kept = x >= shift * steps
-        mass, weight = row_sums(jnp.where(kept, x, 0), jnp.where(kept, steps, 0))
-        return shift, jnp.where(weight > 0, jnp.maximum(shift, (mass - total) / weight), shift)
+        return shift, jnp.maximum(shift, _shift_on(x >= shift * steps, x, total, steps))
 
     # The shift only rises, and each rise drops an entry, so the loop ends.
-    first = _max((x - total) / steps)
     return loop(lambda c: jnp.any(c[1] > c[0]), refine, (first - jnp.inf, first))[1]
+
+
+def _shift_on(support: Array, x: Array, total: Array, steps: Array) -> Array:
+    """The shift if this were the projection's support. The true one is no lower."""
+    mass, weight = row_sums(jnp.where(support, x, 0), jnp.where(support, steps, 0))
+    return jnp.where(weight > 0, (mass - total) / weight, -huge(x))
+
+
+@with_jvp(_simplex_shift_jvp)
+def _simplex_shift(x: Array, total: Array, steps: Array) -> Array:
+    return _raise_shift(x, total, steps, _max((x - total) / steps))
+
+
+def project_simplex_from(near: Array, x: Array, total: Array, steps: Array) -> Array:
+    """Faster, by starting from the support of `near`. Its sum is only as accurate as x."""
+    return relu(x - steps * _raise_shift(x, total, steps, _shift_on(near != 0, x, total, steps)))
 
 
 def _weights(x: Array, steps: Array | None) -> Array:
