@@ -17,7 +17,8 @@ jax.config.update("jax_enable_x64", True)
 rng = np.random.default_rng(1)
 basis = np.linalg.qr(rng.standard_normal((50, 50)))[0]
 P = basis * (rng.uniform(-10, 10, 50) * (np.arange(50) % 3 > 0)) @ basis.T
-r, A, (x0, inside) = rng.standard_normal(50), rng.standard_normal((20, 50)), rng.uniform(-1, 1, (2, 50))
+r, A = rng.standard_normal(50), rng.standard_normal((20, 50))
+x0, inside = rng.uniform(-1, 1, (2, 50))
 
 def solve(r, f=lambda x, r: x @ P @ x / 2 + r @ x):
     return jaxadmm.solve(f, x0, h=jaxadmm.prox.Box(-1, 1), A=A, b=A @ inside, args=(r,))

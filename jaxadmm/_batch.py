@@ -64,7 +64,7 @@ def _batch(
 
     def flat(*values: Any) -> Any:
         keyed = map(_as_keys, values, kinds)
-        given = jax.tree.map(_one_matrix, tree.unflatten(keyed), is_leaf=_is_sparse)
+        given = jax.tree.map(_one_matrix, jax.tree.unflatten(tree, keyed), is_leaf=_is_sparse)
         found = function(*given)
         result_kinds.extend(map(_key_kind, jax.tree.leaves(found)))
         return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, found)

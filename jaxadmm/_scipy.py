@@ -22,7 +22,7 @@ def scipy_method(
     bounds: Any = None,
     constraints: Any = (),
     tol: Any = None,
-    maxiter: int | None = None,
+    maxiter: int | None = MAX_ITER,
     disp: bool = False,
     solver: Any = None,
     **others: Any,

@@ -129,3 +129,14 @@ def test_an_objective_that_is_undefined_outside_the_box(method, starts):
         solution = toy(p, x0, f, h=prox.Box(1e-9, 1), method=method)
         assert solution.success
         close(solution.x / p, 1, 1e-5)
+
+
+def test_a_run_cut_short_far_from_its_start_returns_its_progress():
+    loads = np.ones(2500)
+
+    def energy(x):
+        return jnp.sum(jnp.diff(x, prepend=0) ** 2) / 2 - loads @ x
+
+    solution = jaxadmm.solve(energy, 0 * loads, max_iter=200, history=200)
+    stopped(solution, Status.MAX_ITER)
+    assert solution.objective < 0.5 * solution.history.objective[-1] < 0

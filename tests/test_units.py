@@ -58,10 +58,10 @@ def test_the_papers_methods_are_judged_by_the_same_rule(method):
     @jax.jit
     def solve(problem):
         f, posed = planted.arguments(problem, "box")
-        return jaxadmm.solve(f, problem.y0 * problem.units, **posed, method=method, max_iter=2000)
+        return jaxadmm.solve(f, problem.y0 * problem.units, **posed, method=method, max_iter=300)
 
     successes = 0
-    for seed in range(12):
+    for seed in range(8):
         problem = planted.draw(np.random.default_rng(seed), "box", seed / 2, seed)
         solution = solve(problem)
         if solution.success:

@@ -7,7 +7,7 @@ Here the forward point w = x - g / M is extrapolated instead, which is the same 
 and never evaluates f outside dom h. Steps run in untested bursts; one that overshoots is undone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -97,8 +97,7 @@ def burst(
     # XLA's CPU runtime wakes another thread when about ten operations are ready at once, which
     # costs more than a small step. So the slots that `step` only writes wait for `length`.
     unset, no_multipliers = (jnp.full_like(v, length) for v in (state.x, sub.multipliers))
-    start: tuple[Array, ...]
-    start = state.x, state.x_before, unset, state.forward, unset, unset, no_multipliers
+    start: Any = state.x, state.x_before, unset, state.forward, unset, unset, no_multipliers
     x, x1, x2, w1, w2, source, multipliers = repeat(recipe.burst, step, start)
 
     mapping = x1 + momentum(recipe.burst - 1) * (x1 - x2) - x  # the subproblem's residual over M

@@ -87,7 +87,7 @@ class _Search(NamedTuple):
     direction: Array  # for rows of unit length
     conjugate: Array
     last: Array  # the last squared residual
-    count: Array
+    steps: Array
     proved: Array
 
 
@@ -137,7 +137,7 @@ def proves_infeasible(problem: Problem, rows: Rows, sizes: Array, candidate: Can
             direction=state.direction - length * conjugate,
             conjugate=conjugate,
             last=positive_or_one(square),
-            count=state.count + 1,
+            steps=state.steps + 1,
             proved=proved,
         )
 
@@ -145,7 +145,7 @@ def proves_infeasible(problem: Problem, rows: Rows, sizes: Array, candidate: Can
         direction=first,
         conjugate=jnp.zeros_like(first),
         last=jnp.ones_like(size),
-        count=jnp.int32(0),
+        steps=jnp.int32(0),
         proved=jnp.bool_(False),
     )
-    return loop(lambda s: ~s.proved & (s.count <= _CLEANING_STEPS), search, start).proved
+    return loop(lambda s: ~s.proved & (s.steps <= _CLEANING_STEPS), search, start).proved

@@ -32,7 +32,7 @@ def multiplier_test(
     descent: Array,
     alpha: Array | float,
 ) -> tuple[Array, Epochs]:
-    """Whether to update the multipliers, given whether |v| is within rho = `limit`, and within C."""
+    """Whether to update the multipliers, given whether |v| is within rho = `limit`, and C."""
     total, sweeps = epochs.descent + descent, epochs.sweeps + 1
     slow = limit**2 / (alpha * (epochs.updates + 1)) >= total / sweeps
     update = stationary | (within & slow)

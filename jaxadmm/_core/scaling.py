@@ -62,7 +62,7 @@ def measure_scale(
     curvature, products = curvatures(hessian, units**-2)
     slope = finite_or_zero(jnp.abs(at.gradient) + jnp.abs(site.subgradient))
     metric = _stiffness(geometry, curvature, slope)
-    # The estimates are random, so the units in which the rows were conditioned are kept if they can.
+    # The estimates are random, so the units of the conditioned rows are kept if they are near.
     prior = geometric_mean(metric * rows.columns**2, 1) / rows.columns**2
     metric = problem.h.tie(
         jnp.clip(prior * discount(metric / prior), huge(prior) ** -2, huge(prior) ** 2)

@@ -49,7 +49,7 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     count = state.stats.iterations + swept.astype(jnp.int32)
     update = method._update(problem, rows, state.iterate, reading, count)
     no = jnp.bool_(False)
-    idle = jax.tree.map(jnp.zeros_like, update._replace(iterate=None))
+    idle = jax.tree.map(jnp.zeros_like, update)
     update = select(swept, update, idle._replace(iterate=state.iterate))
     stats = state.spend(1)._replace(
         iterations=count,
@@ -107,12 +107,12 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     best = state.best._replace(
         error=state.best.error * _revaluation(state, point.error, state.latest.error)
     )
-    better = (point.error < best.error) | (reading.finite & jnp.isinf(best.error))
+    better = (reading.point.error < best.error) | (reading.finite & jnp.isinf(best.error))
     return state._replace(
         iterate=update.iterate,
         standing=standing,
         latest=point,
-        best=select(better, point, best),
+        best=select(better, reading.point, best),
         origin=origin,
         watch=watch,
         stats=stats,

@@ -96,5 +96,8 @@ def cholesky(matrix: Array) -> Array:
 
 def solve_triangular(matrix: Array, side: Array, **options: bool) -> Array:
     """It does not iterate, so NaN passes through it."""
-    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, **options)
-    return _unbatched(lambda matrix, side: solve(matrix, side))(matrix, side)
+
+    def solve(matrix: Array, side: Array) -> Array:
+        return lax.linalg.triangular_solve(matrix, side, left_side=True, **options)
+
+    return _unbatched(solve)(matrix, side)

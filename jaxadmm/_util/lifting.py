@@ -35,7 +35,8 @@ class Lifted(Node):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.program.jaxpr.outvars[0].aval.shape
+        result: Any = self.program.jaxpr.outvars[0].aval
+        return result.shape
 
     @property
     def input_type(self) -> Any:
@@ -107,9 +108,9 @@ def without_data(traced: ClosedJaxpr) -> tuple[Program, list[Any]]:
 
 def _is_datum(literal: Literal, equation: JaxprEqn | None) -> bool:
     """Infinities are structure, and so are the exponents that XLA has fast code for."""
-    if not jnp.issubdtype(literal.aval.dtype, jnp.floating):
-        return False
     value = np.asarray(literal.val)
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return False
     exponent = equation and equation.primitive is pow_p and literal is equation.invars[1]
     return bool(np.isfinite(value).all() and not (exponent and np.all(2 * value % 1 == 0)))
 

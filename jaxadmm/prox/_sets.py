@@ -55,7 +55,7 @@ def _dirichlet(key: Array, like: Array, extra: int = 0) -> Array:
 
 
 class Box(Term):
-    """lower <= x <= upper. Bounds broadcast against the leaf, and may be equal, infinite or None."""
+    """lower <= x <= upper. Bounds broadcast to the leaf, and may be equal, infinite or None."""
 
     lower: Any
     upper: Any
