@@ -53,6 +53,11 @@ def test_other_forms_of_rows(form, dtype):
         survey(kind, dtype, 50, form=form)
 
 
+def test_a_wide_simplex_and_a_matrix_free_derivative():
+    for kind in ("simplex", "layer"):
+        survey(kind, np.float32, 8, size=320)
+
+
 @pytest.mark.parametrize("method", [jaxadmm.AdaptADMM(), jaxadmm.VPADMM(0.0)], ids=["adapt", "vp"])
 def test_the_papers_methods_are_judged_by_the_same_rule(method):
     @jax.jit

@@ -37,7 +37,9 @@ def rescale(
     level = jnp.where(first, 1, geometric_mean(ratios, 1))
 
     at = select(first & _steep(metric, here, inner), inner, here)
-    weights = 1 / positive_or_one(rows.scaled.row_squares(metric**-0.5))
+    # A row that the others imply has been left short. It is mostly rounding, and must stay so.
+    lengths = (positive_or_one(rows.scaled.row_squares(v)) for v in (rows.columns, metric**-0.5))
+    weights = next(lengths) / next(lengths)
     penalty = jnp.maximum(recipe.penalty, iterate.penalty / jnp.maximum(level, 1))
     lipschitz = 1 + 1 / recipe.stepsize + penalty * min(problem.b.size, 1)
     fresh = restart(rows, iterate, at, lipschitz)

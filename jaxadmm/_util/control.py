@@ -47,7 +47,9 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
 def typed_as(tree: T, like: Any) -> T:
     """Give constants the mesh of `like`, and the axes along which it varies in `shard_map`."""
     types = (jax.typeof(leaf) for leaf in jax.tree.leaves(like) if is_traced(leaf))
-    mesh: Any = next((kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes), None)
+    mesh: Any = next(
+        (kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes), None
+    )
 
     def place(leaf: Array) -> Array:
         placed = not jax.typeof(leaf).sharding.mesh.empty

@@ -14,6 +14,7 @@ from jaxadmm._util.custom import with_jvp
 from jaxadmm._util.numerics import eps, huge, positive_or_one, row_sums
 
 _BISECTION_PERIOD = 8  # Newton's method can cycle between two kinks, so some trials bisect
+_FAR = 4.0  # times the total: a shift that would cost its sum more than two bits
 _MOST_CENTRINGS = 6  # each gains a float's digits, and this many span its range
 _MOST_TRIALS = 400  # enough bisections for a bracket that a huge cost has stretched
 
@@ -80,12 +81,13 @@ def _weights(x: Array, steps: Array | None) -> Array:
 
 def project_simplex(x: Array, total: Array, steps: Array | None = None) -> Array:
     steps = _weights(x, steps)
-    # Centring keeps the sum accurate when x is far away. It puts the first entry at `total`, which
-    # is enforced, since the subtraction may leave nothing but rounding.
     point, goal = lax.stop_gradient((x, total))
     shifts = (point - goal) / steps
-    most = _max(shifts)
-    x = (x - point) + jnp.where(shifts == most, goal, jnp.minimum(point - steps * most, goal))
+    most, longest = _max(jnp.stack([shifts, jnp.broadcast_to(steps, shifts.shape)]))
+    # Centring keeps the sum accurate when x is far away. It puts the first entry at `total`, which
+    # is enforced, since the subtraction may leave nothing but rounding. Nearby it costs digits.
+    centred = jnp.where(shifts == most, goal, jnp.minimum(point - steps * most, goal))
+    x = (x - point) + jnp.where(jnp.abs(most) * longest > _FAR * goal, centred, point)
     return relu(x - steps * _simplex_shift(x, total, steps))
 
 
