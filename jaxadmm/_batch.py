@@ -39,6 +39,7 @@ def batch(
     Returns:
         The results stacked along a first axis, as NumPy arrays. PRNG keys stay keys.
     """
+    _refuse_tracers((inputs, jax.device_put(0)))  # under `jit`, even that is traced
     # This has a mesh of its own, whatever the caller's is.
     with jax.set_mesh(None):
         return _batch(function, inputs, chunk_size, progress)
@@ -47,7 +48,6 @@ def batch(
 def _batch(
     function: Callable[..., Any], inputs: Any, chunk_size: int | None, progress: bool
 ) -> Any:
-    _refuse_tracers(inputs)
     leaves, tree = jax.tree.flatten(inputs)
     count = _count(inputs)
     devices = np.array(jax.devices())

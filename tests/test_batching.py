@@ -102,7 +102,7 @@ def test_lowering_for_accelerators(platform, method):
             np.stack([instance.b] * 4)
         ).mlir_module()
     assert "callback" not in text
-    assert "lapack" not in text
+    assert "@lapack" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)

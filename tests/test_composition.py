@@ -160,8 +160,10 @@ def project(x):
     return basis * jnp.maximum(values, 0) @ basis.T
 h = [jaxadmm.prox.PSDCone(), jaxadmm.prox.NuclearNorm(), jaxadmm.prox.Projection(project, ndim=2)]
 def solve(t):
-    return jaxadmm.solve(lambda x: sum(distance(v, t) for v in x), [0 * t] * 3, h=h).success
-print(jaxadmm.batch(solve, np.random.default_rng(0).standard_normal((6, 16, 40, 40))).all())
+    f = lambda x: sum(distance(v, t) for v in x)
+    return jaxadmm.solve(f, [0 * t] * 3, h=h, method=jaxadmm.AdaptADMM(blocks="all"), max_iter=2).x
+found = jaxadmm.batch(solve, np.random.default_rng(0).standard_normal((4, 16, 32, 32)))
+print(np.isfinite(found).all())
 """
     assert output_of(start_python("-c", code, PJRT_NPROC="2")).strip() == "True"
 

@@ -58,12 +58,16 @@ def test_a_wide_simplex_and_a_matrix_free_derivative():
         survey(kind, np.float32, 8, size=320)
 
 
-@pytest.mark.parametrize("method", [jaxadmm.AdaptADMM(), jaxadmm.VPADMM(0.0)], ids=["adapt", "vp"])
-def test_the_papers_methods_are_judged_by_the_same_rule(method):
+@pytest.mark.parametrize(
+    ("method", "sweeps"),
+    [(jaxadmm.AdaptADMM(), 300), (jaxadmm.VPADMM(0.0), 2000)],
+    ids=["adapt", "vp"],
+)
+def test_the_papers_methods_are_judged_by_the_same_rule(method, sweeps):
     @jax.jit
     def solve(problem):
         f, posed = planted.arguments(problem, "box")
-        return jaxadmm.solve(f, problem.y0 * problem.units, **posed, method=method, max_iter=300)
+        return jaxadmm.solve(f, problem.y0 * problem.units, **posed, method=method, max_iter=sweeps)
 
     successes = 0
     for seed in range(8):

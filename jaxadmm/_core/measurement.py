@@ -46,7 +46,7 @@ def _examine(problem: Problem, rows: Rows, tol: Any, site: Site, geometry: Geome
     here = sample(problem, site.x)
     inner = here if problem.f.polynomial else sample(problem, geometry.interior)
     scale, products = measure_scale(problem, rows, site, geometry, inner)
-    limits, gradients = None, products + 1 + (inner is not here)
+    limits, gradients = None, products + (1 if inner is here else 2)
     if not isinstance(tol, AbsoluteTolerance):
         limits = measure_limits(problem, rows, tol, site, scale, here)
         gradients += SECANTS
