@@ -70,7 +70,8 @@ def _batch(
         return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, found)
 
     traced, shapes = jax.make_jaxpr(flat, return_shape=True)(*(array[0] for array in arrays))
-    program, constants = without_data(traced)
+    jaxpr, constants = without_data(traced)
+    program = Program(jaxpr, differentiated=False)
     _refuse_tracers(constants)
     shared = [_place(constant, mesh, _WHOLE) for constant in constants]
     results = [np.empty((count, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(shapes)]

@@ -1,7 +1,6 @@
 """The default method: certified, scale-free, and compiled once."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import (

@@ -153,16 +153,13 @@ def test_a_matrix_term_from_infinity(term):
 def test_copies_of_a_matrix_term_do_not_deadlock():
     code = """
 import jax, jax.numpy as jnp, numpy as np, jaxadmm
-from helpers import distance
 jax.config.update("jax_num_cpu_devices", 2)
 def project(x):
     values, basis = jnp.linalg.eigh(x)
     return basis * jnp.maximum(values, 0) @ basis.T
 h = [jaxadmm.prox.PSDCone(), jaxadmm.prox.NuclearNorm(), jaxadmm.prox.Projection(project, ndim=2)]
-def solve(t):
-    f = lambda x: sum(distance(v, t) for v in x)
-    return jaxadmm.solve(f, [0 * t] * 3, h=h, method=jaxadmm.AdaptADMM(blocks="all"), max_iter=2).x
-found = jaxadmm.batch(solve, np.random.default_rng(0).standard_normal((4, 16, 32, 32)))
+points = np.random.default_rng(0).standard_normal((64, 16, 40, 40))
+found = jaxadmm.batch(lambda x: [term.prox(x) for term in h], points, chunk_size=4)
 print(np.isfinite(found).all())
 """
     assert output_of(start_python("-c", code, PJRT_NPROC="2")).strip() == "True"

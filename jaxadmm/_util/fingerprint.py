@@ -16,8 +16,9 @@ from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
 
 RULED = (custom_jvp_call_p, custom_vjp_call_p)
 _DEEPEST_RULE = 3  # a Hessian through a solve takes three derivatives of f
+UNDIFFERENTIATED = (None,) * _DEEPEST_RULE
 
-_known: weakref.WeakKeyDictionary[Jaxpr, Any] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Jaxpr, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 class _Identity:
@@ -34,7 +35,10 @@ class _Identity:
 
 
 def fingerprint(jaxpr: Jaxpr, within: tuple[Any, ...] = ()) -> Any:
-    """`within` holds the functions whose derivative rules led to this program."""
+    """`within` holds the functions whose derivative rules led to this program.
+
+    For a program that will not be differentiated, pass `UNDIFFERENTIATED`.
+    """
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Any:
@@ -77,11 +81,10 @@ def _option(value: Any, within: tuple[Any, ...]) -> Any:
 
 def _nested(jaxpr: Jaxpr, within: tuple[Any, ...]) -> Any:
     """JAX reuses the programs of its own functions, so most are read only once."""
-    if within:
-        return fingerprint(jaxpr, within)
-    if jaxpr not in _known:
-        _known[jaxpr] = fingerprint(jaxpr)
-    return _known[jaxpr]
+    known = _known.setdefault(jaxpr, {})
+    if within not in known:
+        known[within] = fingerprint(jaxpr, within)
+    return known[within]
 
 
 def _data(value: Any) -> Any:

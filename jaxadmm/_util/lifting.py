@@ -4,6 +4,7 @@ Whatever the function reads becomes a leaf of a pytree, so it can be batched and
 and new values do not compile again. Every call traces anew, and so sees today's values.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -61,14 +62,25 @@ def lift(call: Callable[..., Any], bound: Any, *inputs: Any) -> Lifted:
 
     # Accelerators multiply in reduced precision by default, which a certificate cannot afford.
     with jax.default_matmul_precision("highest"):
-        traced = jax.make_jaxpr(flat)(arguments, *inputs)
+        traced = _trace(flat, arguments, *inputs)
     for name in collectives(traced.jaxpr):
         raise CollectiveError(name)
-    program, constants = without_data(traced)
+    jaxpr, constants = without_data(traced)
+    program = Program(jaxpr, differentiated=True)
     return Lifted(program=program, constants=constants, arguments=arguments)
 
 
-def without_data(traced: ClosedJaxpr) -> tuple[Program, list[Any]]:
+def _trace(function: Callable[..., Any], *inputs: Any) -> ClosedJaxpr:
+    """Off the current mesh if it can be: a program tied to one cannot run on a share of it."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.explicit_axes and not mesh.manual_axes:
+        none = jax.sharding.AbstractMesh((), ())
+        with contextlib.suppress(Exception), jax.sharding.use_abstract_mesh(none):
+            return jax.make_jaxpr(function)(*inputs)
+    return jax.make_jaxpr(function)(*inputs)
+
+
+def without_data(traced: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
     """The program, and its data: constants, Python floats, and the constants of inner `jit`s."""
     slots: dict[Var, Any] = {}
     kept: list[JaxprEqn] = []
@@ -103,7 +115,7 @@ def without_data(traced: ClosedJaxpr) -> tuple[Program, list[Any]]:
     old = traced.jaxpr
     outputs = copy(traced, old.invars)
     jaxpr = Jaxpr(list(slots), old.invars, outputs, kept, old.effects, old.debug_info)
-    return Program(jaxpr), list(slots.values())
+    return jaxpr, list(slots.values())
 
 
 def _is_datum(literal: Literal, equation: JaxprEqn | None) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.extend.core.primitives import jit_p
 
-from jaxadmm._util.fingerprint import RULED, fingerprint
+from jaxadmm._util.fingerprint import RULED, UNDIFFERENTIATED, fingerprint
 
 _POLYNOMIAL = {
     "add", "add_any", "bcoo_dot_general", "bcsr_dot_general", "broadcast_in_dim", "concatenate",
@@ -21,9 +21,9 @@ _LOCAL = {"axis_index", "pvary"}  # they name an axis, but send nothing along it
 class Program:
     """A jaxpr that equals any other with the same equations, so they share a compilation."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
+    def __init__(self, jaxpr: Jaxpr, differentiated: bool) -> None:
         self.jaxpr = jaxpr
-        self._key = fingerprint(jaxpr)
+        self._key = fingerprint(jaxpr, () if differentiated else UNDIFFERENTIATED)
         self._hash = hash(self._key)
 
     @functools.cached_property

@@ -83,7 +83,7 @@ def project_simplex(x: Array, total: Array, steps: Array | None = None) -> Array
     steps = _weights(x, steps)
     point, goal = lax.stop_gradient((x, total))
     shifts = (point - goal) / steps
-    most, longest = _max(jnp.stack([shifts, jnp.broadcast_to(steps, shifts.shape)]))
+    most, longest = _max(jnp.stack([shifts, jnp.where(jnp.isnan(shifts), shifts, steps)]))
     # Centring keeps the sum accurate when x is far away. It puts the first entry at `total`, which
     # is enforced, since the subtraction may leave nothing but rounding. Nearby it costs digits.
     centred = jnp.where(shifts == most, goal, jnp.minimum(point - steps * most, goal))
