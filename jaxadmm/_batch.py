@@ -125,9 +125,7 @@ def _one_matrix(value: Any) -> Any:
 def _count(inputs: Any) -> int:
     leaves = jax.tree.leaves(inputs, is_leaf=_is_sparse)
     for matrix in filter(_is_sparse, leaves):
-        if {len(buffer) for buffer in jax.tree.leaves(matrix)} != {
-            len(matrix)
-        } or not matrix.n_batch:
+        if not matrix.n_batch or any(len(v) != len(matrix) for v in jax.tree.leaves(matrix)):
             raise ValueError(
                 "A sparse array in inputs needs its own entries for each instance; build it with "
                 "n_batch=1, or let function close over it."

@@ -1,5 +1,6 @@
 """A call sees today's values, compiles nothing for them, and keeps none of them."""
 
+import dataclasses
 import functools
 import gc
 import types
@@ -172,3 +173,23 @@ def test_programs_that_differ_only_deep_inside_are_told_apart(kind):
     for shift in (1.0, 2.0):
         found = jaxadmm.certify(objective(shift), np.ones(3, np.float32))
         assert found.success == (shift == 1)
+
+
+def test_an_equal_callback_object_is_not_confused_with_one_that_has_changed():
+    @dataclasses.dataclass(eq=False)
+    class Slope:
+        target: float
+
+        def __call__(self, x):
+            return 2 * (np.asarray(x) - self.target)
+
+    def certified(slope):
+        f = jax.custom_vjp(lambda x: 0 * x.sum())
+        f.defvjp(lambda x: (f(x), x), lambda x, g: (g * jax.pure_callback(slope, x, x),))
+        return jaxadmm.certify(f, np.ones(3, np.float32)).success
+
+    first = Slope(1.0)
+    assert certified(first)
+    first.target = 5.0
+    assert not certified(first)
+    assert certified(Slope(1.0))

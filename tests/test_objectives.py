@@ -114,6 +114,9 @@ def test_padding_that_is_out_of_range_in_one_index(padding):
     )
     close(A.todense(), np.ones((1, 3)))
     solved(toy(A=A))
+    entries = np.array([[0, 0], [1, 1], [2, 2], np.add(padding, (2, 0))])
+    P = sparse.BCOO((np.array([2.0, 2, 2, 50]), entries), shape=(3, 3))
+    solved(toy(f=jaxadmm.Quadratic(P, -2 * TARGET), args=()))
 
 
 @pytest.mark.parametrize(

@@ -68,11 +68,14 @@ def _compare(
 def _verdict(
     recipe: Recipe, iterate: Iterate, worse: Array, found: Probe
 ) -> tuple[Inspection, Array]:
-    declined, gradients = worse | found.escaped, recipe.burst * found.bursts
-    no = jnp.bool_(False)
-    return Inspection(
-        iterate=iterate, accepted=~declined, exhausted=no, gradients=gradients
-    ), declined
+    declined = worse | found.escaped
+    verdict = Inspection(
+        iterate=iterate,
+        accepted=~declined,
+        exhausted=jnp.bool_(False),
+        gradients=recipe.burst * found.bursts,
+    )
+    return verdict, declined
 
 
 @stage
@@ -129,10 +132,8 @@ def _gain(
     objective = other.value + problem.h.value(other.x)
     move = point.x - other.x
     slack = dot(jnp.abs(point.residual), jnp.abs(move))
-    offsets = (rows.user.apply(x) - problem.b for x in (point.x, other.x))
-    slack += dot(
-        jnp.abs(point.multipliers), jnp.abs(next(offsets)) + jnp.abs(problem.clamp(next(offsets)))
-    )
+    here, there = (rows.user.apply(x) - problem.b for x in (point.x, other.x))
+    slack += dot(jnp.abs(point.multipliers), jnp.abs(here) + jnp.abs(problem.clamp(there)))
     work = dot(jnp.where(move == 0, 0, now.scale.metric * point.x), point.x)
     rounding = eps(move) * (jnp.abs(objective) + jnp.abs(point.objective) + work)
     return objective - point.objective, _RESIDUALS * slack + _ROUNDING_ERRORS * rounding

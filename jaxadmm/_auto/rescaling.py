@@ -38,8 +38,8 @@ def rescale(
 
     at = select(first & _steep(metric, here, inner), inner, here)
     # A row that the others imply has been left short. It is mostly rounding, and must stay so.
-    lengths = (positive_or_one(rows.scaled.row_squares(v)) for v in (rows.columns, metric**-0.5))
-    weights = next(lengths) / next(lengths)
+    was, now = (positive_or_one(rows.scaled.row_squares(v)) for v in (rows.columns, metric**-0.5))
+    weights = was / now
     penalty = jnp.maximum(recipe.penalty, iterate.penalty / jnp.maximum(level, 1))
     lipschitz = 1 + 1 / recipe.stepsize + penalty * min(problem.b.size, 1)
     fresh = restart(rows, iterate, at, lipschitz)

@@ -14,8 +14,10 @@ from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
 from jaxadmm._transforms import lockstep
 from jaxadmm._transforms.instances import Axes, Instances
+from jaxadmm._util import lapack
 from jaxadmm._util.control import typed_as
 from jaxadmm._util.custom import on_each_device
+from jaxadmm._util.lifting import Lifted
 
 # Jitted so that the single solve, and each level of mapping, share one trace.
 _run = jax.jit(loop.run)
@@ -59,9 +61,15 @@ def _solve_all(instances: Instances) -> Solution:
     def together() -> Solution:
         return lockstep.run(instances)[0]
 
-    if strategy == "auto":
+    if strategy == "auto" or (strategy == "lockstep" and _may_deadlock(instances.task)):
         return lax.platform_dependent(cpu=in_turn, default=together)
     return in_turn() if strategy == "sequential" else together()
+
+
+def _may_deadlock(task: Task) -> bool:
+    """Whether lanes on a CPU could, in the user's own functions."""
+    nodes = jax.tree.leaves(task, is_leaf=lambda node: isinstance(node, Lifted))
+    return any(isinstance(n, Lifted) and lapack.may_deadlock(n.program.jaxpr) for n in nodes)
 
 
 def _nothing(instances: Instances) -> Solution:

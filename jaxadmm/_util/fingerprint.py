@@ -63,9 +63,10 @@ def _option(value: Any, within: tuple[Any, ...]) -> Any:
         return _nested(value.jaxpr, within), tuple(map(_data, value.consts))
     if isinstance(value, Jaxpr):
         return _nested(value, within)
-    if isinstance(value, tuple | list):
+    # Only what cannot change is compared by content: compiled code keeps the first of two equals.
+    if isinstance(value, tuple):
         return type(value), *(_option(item, within) for item in value)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+    if getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False):
         fields = (getattr(value, field.name) for field in dataclasses.fields(value))
         return type(value), *(_option(field, within) for field in fields)
     if isinstance(value, types.FunctionType):

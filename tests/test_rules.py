@@ -1,0 +1,97 @@
+"""Each of `Auto`'s rules, called alone on a state with only the fields that it reads."""
+
+from types import SimpleNamespace as Fields
+
+import jax.numpy as jnp
+import pytest
+
+from jaxadmm._auto import newton, rules
+from jaxadmm._auto.memory import Lag
+from jaxadmm._auto.recipe import Recipe
+from jaxadmm._core.epochs import first_epoch
+
+RECIPE = Recipe(easy=60, eagerness=0.1, window=2.0, penalty=3.0, relax=0.5)
+YES, NO, ONE = jnp.bool_(True), jnp.bool_(False), jnp.ones(())
+
+
+def iterate(steps=10, eager=YES, penalty=10.0):
+    inner = Fields(steps=jnp.int32(steps), eager=eager, momentum=Fields(lipschitz=40 * ONE))
+    lag, units = Lag(violation=ONE, steps=0 * ONE), Fields(size=ONE)
+    memory = Fields(inner=inner, lag=lag, units=units, epochs=first_epoch(ONE))
+    return Fields(penalty=penalty * ONE, stepsizes=jnp.array([8.0]), memory=memory)
+
+
+def outcome(accepted=YES, violation=1.0, size=1.0):
+    now = {"violation": violation * ONE, "size": size * ONE, "descent": ONE}
+    return Fields(accepted=accepted, former_violation=ONE, former_size=ONE, **now)
+
+
+def reading(slope=5.0, stationary=NO, feasible=NO, rounded=NO):
+    errors = Fields(stationarity=1e6 * ONE)
+    flags = {"stationary": stationary, "feasible": feasible, "rounded": rounded}
+    return Fields(slope=slope * ONE, errors=errors, **flags)
+
+
+@pytest.mark.parametrize(
+    ("state", "result", "stepsize"),
+    [
+        (iterate(), outcome(), 16),
+        (iterate(steps=61), outcome(), 8),
+        (iterate(eager=NO), outcome(), 8),
+        (iterate(), outcome(NO), 4),
+    ],
+)
+def test_the_stepsize_rule(state, result, stepsize):
+    assert rules.stepsize_rule(RECIPE, state, result) == stepsize
+
+
+@pytest.mark.parametrize(
+    ("state", "seen", "result", "changed"),
+    [
+        (iterate(), reading(slope=0.9), outcome(), True),
+        (iterate(), reading(slope=1.1), outcome(), False),
+        (iterate(), reading(slope=0.9), outcome(NO), False),
+        (iterate(eager=NO), reading(slope=0.9), outcome(), False),
+        (iterate(eager=NO), reading(stationary=YES), outcome(), True),
+    ],
+)
+def test_the_multiplier_rule(state, seen, result, changed):
+    assert rules.multiplier_rule(RECIPE, state, seen, result)[0] == changed
+
+
+@pytest.mark.parametrize(
+    ("state", "seen", "result", "penalty"),
+    [
+        (iterate(steps=20), reading(), outcome(violation=0.6), 20),
+        (iterate(steps=19), reading(), outcome(violation=0.6), 10),
+        (iterate(steps=20), reading(), outcome(violation=0.5), 10),
+        (iterate(), reading(), outcome(violation=2, size=3), 20),  # drifting
+        (iterate(steps=20), reading(feasible=YES, rounded=YES), outcome(), 5),
+        (iterate(steps=20, eager=NO), reading(), outcome(), 10),
+        (iterate(eager=NO), reading(stationary=YES), outcome(), 20),
+    ],
+)
+def test_the_penalty_rule(state, seen, result, penalty):
+    assert rules.penalty_rule(RECIPE, state, seen, result, YES)[0] == penalty
+
+
+@pytest.mark.parametrize(
+    ("state", "result", "penalty", "lipschitz"),
+    [
+        (iterate(), outcome(), 10, 20),
+        (iterate(), outcome(), 20, 30),
+        (iterate(), outcome(NO), 10, 80),
+        (iterate(eager=NO), outcome(NO), 10, 40),
+    ],
+)
+def test_the_lipschitz_rule(state, result, penalty, lipschitz):
+    assert rules.lipschitz_rule(RECIPE, state, result, penalty * ONE, ONE) == lipschitz
+
+
+@pytest.mark.parametrize(
+    ("steps", "violation", "feasible", "growth"),
+    [(1, 0.5, NO, 10), (3, 0.5, NO, 2), (3, 0.01, NO, 1), (1, 0.5, YES, 1)],
+)
+def test_the_newton_penalty_rule(steps, violation, feasible, growth):
+    state = Fields(inner=steps, violation=ONE, penalty=ONE)
+    assert newton.next_penalty(state, violation * ONE, feasible) == growth
