@@ -43,6 +43,12 @@ def _compiled(row: Row) -> tuple[Any, float]:
     return compiled(solve, instance_for(row, 0), 1.0)
 
 
+def forget() -> None:
+    """Free the compiled solves. A process has room to map the code of only a few dozen."""
+    _compiled.cache_clear()
+    jax.clear_caches()
+
+
 def run_jaxadmm(row: Row, seed: int) -> list[Result]:
     instance, (solve, setup) = instance_for(row, seed), _compiled(row._replace(radius=1.0))
     results = []

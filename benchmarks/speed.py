@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 from benchmarks.common import geomean, median, print_header, print_machine, print_row
 from benchmarks.peers import PEERS
-from benchmarks.race import TOLERANCES, Result, run_jaxadmm, run_peer
+from benchmarks.race import TOLERANCES, Result, forget, run_jaxadmm, run_peer
 from problems import FAMILIES, Row, rows
 
 Results = dict[str, dict[Row, list[Result]]]
@@ -77,6 +77,7 @@ def main() -> None:
     print_machine()
     results: Results = {name: {} for name in ("jaxadmm", *options.peers)}
     for family in options.families:
+        forget()
         table = rows(family)[:: options.every]
         few = [table[i * len(table) // options.slow_rows] for i in range(options.slow_rows)]
         for row in table:
