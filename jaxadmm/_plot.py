@@ -32,7 +32,7 @@ def plot(solutions: Solution | Mapping[str, Solution]) -> Any:
         1, len(_PANELS), figsize=(13, 2.8), sharex=True, layout="constrained"
     )
     for axis, name in zip(axes, _PANELS, strict=True):
-        positive = False
+        positive = np.zeros(0)
         for color, (label, history) in enumerate(zip(labelled, histories, strict=True)):
             sweeps, values = _columns(history, name)
             alpha = max(0.15, sweeps.shape[1] ** -0.5)
@@ -40,8 +40,10 @@ def plot(solutions: Solution | Mapping[str, Solution]) -> Any:
                 sweeps, values, color=f"C{color}", alpha=alpha, marker="." * (len(sweeps) < 3)
             )
             lines[0].set_label(label)
-            positive |= bool(np.any(values > 0))
-        if positive and name != "objective":
+            positive = np.r_[positive, values[values > 0]]
+        if positive.size and name != "objective":
+            if np.allclose(positive, positive[0], atol=0):  # a constant collapses a log axis
+                axis.set_ylim(positive[0] / 2, positive[0] * 2)
             axis.set_yscale("log", nonpositive="mask")
         axis.set(title=name, xlabel="sweep")
         axis.grid(alpha=0.3)
