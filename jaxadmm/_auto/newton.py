@@ -33,7 +33,7 @@ _MOST_INNER_STEPS = 50  # after these the multipliers move anyway, which ends a 
 _MARGIN = 0.1  # of the tolerance: the rest is for the model's error and the last prox
 _NOISE = 0.02  # and this share for the rounding that sigma magnifies
 _PATIENCE, _NEARLY = 8, 100.0  # so many idle updates this near the tolerance are down to rounding
-_LAST_STEP = 0.1  # scaled length of that prox
+_LAST_STEP = 0.1  # scaled length of the last prox, which gives the candidate
 _FLAT_SLOPE = 0.01  # the line search ends at this share of the first slope
 _MOST_TRIALS = 30  # even by bisection, these leave a step right to nine digits
 

@@ -49,7 +49,8 @@ def measure_geometry(
 ) -> Geometry:
     lower, upper = problem.h.bounds(site.x)
     width, magnitude = jnp.where(upper > lower, upper - lower, jnp.inf), jnp.abs(site.x)
-    in_rows = rows.user.column_squares(1 / rows.norms) > 0
+    shares = rows.user.column_squares(1 / rows.norms)
+    in_rows = shares > 0
     alone = jnp.where(width < jnp.inf, width, positive_or_one(problem.h.tie(magnitude)))
 
     def confine(sizes: Array) -> Array:
@@ -57,7 +58,7 @@ def measure_geometry(
 
     sizes = widest = alone
     if problem.b.size:
-        needed, nearby, overall = _levels(problem, rows, site)
+        needed, nearby, overall = _levels(problem, rows, site, positive_or_one(shares))
         overall = jnp.where(overall > 0, overall, geometric_mean(width / rows.columns, 1))
         start = jnp.where(nearby > 0, nearby, overall) * rows.columns
         sizes = balance_columns(rows.user, start, needed, confine)
@@ -72,17 +73,17 @@ def measure_geometry(
     )
 
 
-def _levels(problem: Problem, rows: Rows, site: Site) -> tuple[Array, Array, Array]:
+def _levels(problem: Problem, rows: Rows, site: Site, total: Array) -> tuple[Array, Array, Array]:
     """What each row needs, and the multiple of `rows.columns` that x is, nearby and overall.
 
     Rows that share no variable may have any units, so a variable goes by those near it.
+    `total` is each column's squared length, in rows of unit length.
     """
     A, needed = rows.user, jnp.abs(problem.clamp(-problem.b))
     present = jnp.sqrt(A.row_squares(jnp.maximum(jnp.abs(site.x), _FADED * site.outset)))
     levels = jnp.maximum(needed, present) / rows.norms
     real = levels > _RESIDUE * largest(levels)
     needed, levels = jnp.where(real, needed, 0), jnp.where(real, levels, 0)
-    total = positive_or_one(A.column_squares(1 / rows.norms))
 
     def spread(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         nearby = jnp.sqrt(A.column_squares(carry[0] / rows.norms) / total)

@@ -192,9 +192,8 @@ def _equilibrate(
     metric = optimum.scale.metric
     shake = probe(metric) * lax.rsqrt(metric)
     moves = J(shake)
-    bend = (
-        problem.h.tie(jnp.abs(_bend(problem, moves, J(moves)) / shake)) * metric
-    )  # of the terms themselves
+    # The curvature of the terms themselves.
+    bend = problem.h.tie(jnp.abs(_bend(problem, moves, J(moves)) / shake)) * metric
     columns = lax.rsqrt(jnp.maximum(softest_metric(optimum.scale), bend))
     squares = problem.A.row_squares(jnp.where(moves == 0, 0, columns))
     active = (problem.is_equality() | (optimum.multipliers > 0)) & (squares > 0)

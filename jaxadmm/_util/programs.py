@@ -54,16 +54,12 @@ def equations(jaxpr: Jaxpr, skip: str | None = None) -> Iterator[JaxprEqn]:
 
 def collectives(jaxpr: Jaxpr) -> Iterator[str]:
     """The operations that communicate along an axis of an enclosing `shard_map` or `vmap`."""
-    for equation in jaxpr.eqns:
+    for equation in equations(jaxpr, skip="shard_map"):  # the axes of an inner one are its own
         name, options = equation.primitive.name, equation.params
-        if name == "shard_map":  # its axes are its own
-            continue
         axes = options.get("axis_name", options.get("axes")) or ()
         axes = axes if isinstance(axes, tuple) else (axes,)
         if name not in _LOCAL and any(isinstance(axis, str) for axis in axes):
             yield name
-        for inner in jaxprs_in_params(options):
-            yield from collectives(inner)
 
 
 def _is_polynomial(jaxpr: Jaxpr, variables: Sequence[Any]) -> bool:
