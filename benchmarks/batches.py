@@ -1,35 +1,76 @@
-"""A batch of QP-BC instances (B = 50, l = 20) on whatever device JAX finds."""
+"""Batches of QP-BC instances (B = 100, l = 25) on the CPU: in turn, in lock step, and by Ipopt."""
 
 import argparse
+import dataclasses
 import functools
 import importlib.util
-import multiprocessing
 import os
 import subprocess
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxadmm
 from benchmarks.check import check
-from benchmarks.common import compiled, print_header, print_machine, print_row, task_of, timed
-from jaxadmm._transforms import lockstep
-from jaxadmm._transforms.instances import Instances
+from benchmarks.common import compiled, print_header, print_machine, print_row, timed
 from problems import Instance, Row, generate
 
-_ROW = Row("qpbc", 1.0, 50, 1, 20)
+_ROW = Row("qpbc", 1.0, 100, 1, 25)
+_ROUNDS = 5  # of timing, with the strategies taking turns so that a busy spell hits both
 
 
-def _instances(count: int) -> Instance:
-    keys = jax.random.split(jax.random.key(1), count)
-    return jax.block_until_ready(jax.vmap(functools.partial(generate, row=_ROW))(keys))
+class Batch(NamedTuple):
+    """Instances that differ in `own`, which is their linear cost or else all of their data."""
+
+    own: Any
+    common: Instance | None
+
+    @classmethod
+    def of(cls, count: int, shared: bool) -> "Batch":
+        key = jax.random.key(1)
+        if shared:
+            return cls(jax.random.normal(key, (count, _ROW.blocks)), generate(key, _ROW))
+        return cls(jax.vmap(functools.partial(generate, row=_ROW))(jax.random.split(key, count)), None)
+
+    def instance(self, own: Any) -> Instance:
+        if self.common is None:
+            return own
+        return dataclasses.replace(self.common, args=(self.common.args[0], own))
+
+    def map(self, function: Callable[[Instance], Any]) -> Any:
+        return jax.vmap(lambda own: function(self.instance(own)))(self.own)
+
+    def solve(self, batching: str = "auto", **options: Any) -> jaxadmm.Solution:
+        return self.map(lambda i: i.solve(method=jaxadmm.Auto(batching=batching), **options))
+
+    def each(self) -> list[Instance]:
+        batch = jax.device_get(self)
+        count = len(jax.tree.leaves(batch.own)[0])
+        return [batch.instance(jax.tree.map(lambda v, i=i: v[i], batch.own)) for i in range(count)]
+
+    def passed(self, solutions: jaxadmm.Solution) -> int:
+        """How many are certified, and pass the outside check."""
+        results = jax.device_get((solutions.success, solutions.x, solutions.multipliers))
+        return sum(ok and check(i, x, q, 1e-5).passed for i, ok, x, q in zip(self.each(), *results, strict=True))
+
+
+def _in_turns(*runs: tuple[str, Batch]) -> list[tuple[int, float, float]]:
+    """For each run, the instances that passed, the least time, and the working memory in MB."""
+    programs = [compiled(functools.partial(Batch.solve, batching=how), b)[0] for how, b in runs]
+    pairs = [(program, batch) for program, (_, batch) in zip(programs, runs, strict=True)]
+    times = np.min([[timed(*pair)[1] for pair in pairs] for _ in range(_ROUNDS)], axis=0)
+    return [
+        (batch.passed(program(batch)), seconds, program.memory_analysis().temp_size_in_bytes / 1e6)
+        for (program, batch), seconds in zip(pairs, times, strict=True)
+    ]
 
 
 def _helper_seconds(count: int) -> float:
-    run = functools.partial(jaxadmm.batch, Instance.solve, _instances(count), progress=False)
-    return timed(run, repeats=4)[1]
+    instances = Batch.of(count, shared=False).own
+    return timed(lambda: jaxadmm.batch(Instance.solve, instances, progress=False), repeats=4)[1]
 
 
 def _on_cpus(devices: int, count: int) -> float:
@@ -38,63 +79,39 @@ def _on_cpus(devices: int, count: int) -> float:
     return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
 
-def _usage(instances: Instance) -> Any:
-    tasks = jax.vmap(task_of)(instances)
-    axes = tuple((0,) for _ in jax.tree.leaves(tasks))
-    return lockstep.run(Instances.of(tasks, instances.b.shape[:1], axes), counted=True)[1]
-
-
-def _ipopt_seconds(count: int, part: slice) -> float:
+def _ipopt_seconds(instance: Instance) -> float:
     """Ipopt's own time, at the first of its tolerances that passes the outside check."""
     from benchmarks.peers import ipopt
 
-    instances, total = jax.device_get(_instances(count)), 0.0
-    for index in range(count)[part]:
-        instance = jax.tree.map(lambda leaf, i=index: leaf[i], instances)
-        for outcome in map(ipopt(instance, 60), (1e-5, 1e-7, 1e-9)):
-            if check(instance, outcome.x, outcome.multipliers, 1e-5).passed:
-                break
-        total += outcome.seconds
-    return total
+    for outcome in map(ipopt(instance, 60), (1e-5, 1e-7, 1e-9)):
+        if check(instance, outcome.x, outcome.multipliers, 1e-5).passed:
+            break
+    return outcome.seconds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=1024)
+    parser.add_argument("--count", type=int, default=512)
     count = parser.parse_args().count
     print_machine()
-    print_header("run", "solved", "seconds", "working memory, MB")
-    instances = _instances(count)
-
-    def report(name: str, function: Any, instances: Instance, repeats: int = 3) -> None:
-        executable = compiled(function, instances)[0]
-        solutions, seconds = timed(executable, instances, repeats=repeats)
-        memory = executable.memory_analysis().temp_size_in_bytes / 1e6
-        print_row(name, f"{np.sum(solutions.success)} of {len(solutions.success)}", seconds, memory)
-
-    report("`lax.map`", functools.partial(jax.lax.map, Instance.solve), instances)
-    report("`vmap`", jax.vmap(Instance.solve), instances)
-    report("`vmap`, ten times the batch", jax.vmap(Instance.solve), _instances(10 * count), 2)
-    other = "lockstep" if jax.default_backend() == "cpu" else "sequential"
-    report(
-        f"`vmap`, {other}",
-        jax.vmap(lambda i: i.solve(method=jaxadmm.Auto(batching=other))),
-        instances,
-        1,
-    )
-    if jax.default_backend() == "cpu":
-        for devices in (1, 2):
-            print_row(f"`batch`, CPU devices: {devices}", "-", _on_cpus(devices, count), "-")
-    else:
-        print_row("`batch`, all devices", "-", _helper_seconds(count), "-")
+    print_header("matrices", "run", "certified", "seconds", "over in turn", "working memory, MB")
+    for name in ("shared", "separate"):
+        batch, larger = (Batch.of(size, name == "shared") for size in (count, 10 * count))
+        runs = {
+            "in turn": ("sequential", batch),
+            "lock step": ("lockstep", batch),
+            "lock step, ten times the batch": ("lockstep", larger),
+        }
+        if name == "separate":
+            runs["in turn, ten times the batch"] = "sequential", larger
+        results = _in_turns(*runs.values())
+        for run, (passed, seconds, memory) in zip(runs, results, strict=True):
+            print_row(name, run, passed, seconds, seconds / results[0][1], memory)
+    others = {f"`batch`, CPU devices: {n}": _on_cpus(n, count) for n in (1, 2)}
     if importlib.util.find_spec("casadi"):
-        print_row("Ipopt, one process", "-", _ipopt_seconds(count, slice(None)), "-")
-        with multiprocessing.get_context("spawn").Pool(2) as pool:
-            halves = pool.starmap(_ipopt_seconds, [(count, slice(i, None, 2)) for i in (0, 1)])
-        print_row("Ipopt, two processes", "-", max(halves), "-")
-    usage = jax.jit(_usage)(instances)
-    print(f"\nLane-steps spent on unfinished instances: {usage.busy_ticks / usage.ticks:.1%}")
-    print(f"Gradients and Newton steps that a lane needed: {usage.useful_work / usage.work:.1%}")
+        others["Ipopt"] = sum(map(_ipopt_seconds, batch.each()))
+    for run, seconds in others.items():
+        print_row(name, run, "-", seconds, seconds / results[0][1], "-")
 
 
 if __name__ == "__main__":

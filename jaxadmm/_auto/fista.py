@@ -21,6 +21,7 @@ from jaxadmm._util.numerics import dots, eps, huge
 _MARGIN = 1.2  # an undone burst raises M to this times the curvature that it met,
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 16.0  # but by a factor within these
 _BLIND_GROWTH = 4.0  # or by this, if it met NaN or infinity
+_WATCHED, _SHORT_BURST = 2, 8  # steps
 ROUNDING_ERRORS = 4  # so many may account for a sign
 
 
@@ -86,19 +87,29 @@ def burst(
         age = state.age + jnp.asarray(i, M.dtype)
         return age / (age + 1)
 
-    def step(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, x1, _, w1, _, _, _ = carry
+    def step(i: Array, x: Array, w1: Array) -> tuple[Array, ...]:
         multipliers = sub.estimate(problem, rows, x)
         gradient = problem.gradient(x) + rows.scaled.adjoint(multipliers)
         w = x - steps * gradient - length * sub.pull * (x - sub.center)
         source = w + momentum(i) * (w - w1)
-        return problem.h.prox_from(x, source, steps), x, x1, w, w1, source, multipliers
+        return problem.h.prox_from(x, source, steps), w, source, multipliers
+
+    # The test looks back two steps. Only a long burst is worth a second, bare copy of the step.
+    bare = recipe.burst - _WATCHED if recipe.burst > _SHORT_BURST else 0
+    x, w = state.x, state.forward
+    if bare:
+        x, w = repeat(bare, lambda i, carry: step(i, *carry)[:2], (x, w))
+
+    def watched(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, x1, _, w1, _, _, _ = carry
+        following, w, source, multipliers = step(bare + i, x, w1)
+        return following, x, x1, w, w1, source, multipliers
 
     # XLA's CPU runtime wakes another thread when about ten operations are ready at once, which
-    # costs more than a small step. So the slots that `step` only writes wait for `length`.
-    unset, no_multipliers = (jnp.full_like(v, length) for v in (state.x, sub.multipliers))
-    start: Any = state.x, state.x_before, unset, state.forward, unset, unset, no_multipliers
-    x, x1, x2, w1, w2, source, multipliers = repeat(recipe.burst, step, start)
+    # costs more than a small step. So the slots that `watched` only writes wait for `length`.
+    unset, no_multipliers = (jnp.full_like(v, length) for v in (x, sub.multipliers))
+    start: Any = x, state.x_before, unset, w, unset, unset, no_multipliers
+    x, x1, x2, w1, w2, source, multipliers = repeat(recipe.burst - bare, watched, start)
 
     mapping = x1 + momentum(recipe.burst - 1) * (x1 - x2) - x  # the subproblem's residual over M
     travel, move = x - sub.center, x1 - x2

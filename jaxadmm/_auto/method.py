@@ -9,7 +9,7 @@ from jaxadmm._auto import fista, inspection, newton_schedule, newton_system, ref
 from jaxadmm._auto.memory import Center, Inner, Lag, Memory, Units
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rescaling import rescale
-from jaxadmm._auto.sweep import sweep
+from jaxadmm._auto.sweep import sweep, tick
 from jaxadmm._core.certificate import Reading
 from jaxadmm._core.epochs import first_epoch
 from jaxadmm._core.interface import (
@@ -26,6 +26,8 @@ from jaxadmm._core.rows import Rows, normalised_rows
 from jaxadmm._core.scaling import Sample, Scale
 from jaxadmm._core.solution import Resume
 from jaxadmm._model.problem import Problem
+from jaxadmm._util.pytree import static
+from jaxadmm._util.targets import Target
 
 _MOST_INHERITED = 64.0  # penalty from a warm start; a failed run leaves it enormous
 
@@ -43,13 +45,26 @@ class Auto(Method):
     _scaled: ClassVar[bool] = True
     _patience: ClassVar[int | None] = 5000
     _recipe: ClassVar[Recipe] = Recipe()
+    _target: Target = static(init=False, repr=False, default_factory=lambda: Target.HOST)
+    _in_lanes: bool = static(init=False, repr=False, default_factory=bool)
+
+    @property
+    def _settings(self) -> Recipe:
+        return self._recipe.adapted(self._target, self._in_lanes)
+
+    @property
+    def _tick_gradients(self) -> int:
+        return self._settings.burst + 1
+
+    def _placed(self, target: Target, lanes: bool) -> Method:
+        return self._replace(_target=target, _in_lanes=lanes)
 
     def _rows(self, problem: Problem, dtype: Any) -> Rows:
-        return normalised_rows(problem.A, dtype, problem.equalities * self._recipe.orthonormal)
+        return normalised_rows(problem.A, dtype, problem.equalities * self._settings.orthonormal)
 
     def _start(self, problem: Problem, rows: Rows, x: Array, warm: Resume | None) -> Iterate:
         """The first measurement fills in the scale, and all that depends on it."""
-        recipe, side, zero = self._recipe, rows.scale(problem.b), jnp.zeros((), x.dtype)
+        recipe, side, zero = self._settings, rows.scale(problem.b), jnp.zeros((), x.dtype)
         multipliers, penalty = jnp.zeros_like(side), zero + recipe.penalty
         if warm is not None:
             multipliers = rows.from_user(warm.multipliers)
@@ -87,33 +102,36 @@ class Auto(Method):
     def _rescale(
         self, problem: Problem, rows: Rows, iterate: Iterate, scale: Scale, *samples: Sample
     ) -> tuple[Iterate, Array]:
-        return rescale(problem, rows, self._recipe, iterate, scale, *samples)
+        return rescale(problem, rows, self._settings, iterate, scale, *samples)
 
     def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, budget: Array | None) -> Sweep:
-        return sweep(problem, rows, self._recipe, iterate, budget)
+        return sweep(problem, rows, self._settings, iterate, budget)
+
+    def _tick(self, problem: Problem, rows: Rows, iterate: Iterate) -> Sweep:
+        return tick(problem, rows, self._settings, iterate)
 
     def _update(
         self, problem: Problem, rows: Rows, iterate: Iterate, reading: Reading, count: Array
     ) -> Update:
-        update = rules.update(problem, rows, self._recipe, iterate, reading, count)
+        update = rules.update(problem, rows, self._settings, iterate, reading, count)
         if not self._refines(problem):
             return update
         following = update.iterate
-        schedule = newton_schedule.after_sweep(self._recipe, iterate, following)
+        schedule = newton_schedule.after_sweep(self._settings, iterate, following)
         return update._replace(
             iterate=following._replace(memory=following.memory._replace(schedule=schedule))
         )
 
     def _refines(self, problem: Problem) -> bool:
-        return self._recipe.newton and newton_system.fits(problem)
+        return self._settings.newton and newton_system.fits(problem)
 
     def _refinement_due(self, iterate: Iterate, pace: Pace) -> Array:
         return newton_schedule.due(iterate.memory.schedule, pace)
 
     def _refine(self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation) -> Refinement:
-        return refinement.refine(problem, rows, self._recipe, iterate, now)
+        return refinement.refine(problem, rows, self._settings, iterate, now)
 
     def _inspect(
         self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation
     ) -> Inspection:
-        return inspection.inspect(problem, rows, self._recipe, iterate, now)
+        return inspection.inspect(problem, rows, self._settings, iterate, now)

@@ -76,8 +76,7 @@ def after_sweep(recipe: Recipe, before: Iterate, after: Iterate) -> Schedule:
 
 
 def due(schedule: Schedule, pace: Pace) -> Array:
-    allowed = pace.newton & (schedule.waited >= pace.newton_delay * schedule.wait)
-    return schedule.active | (schedule.ripe & allowed)
+    return schedule.active | (schedule.ripe & pace.lenient)
 
 
 def after_newton(problem: Problem, recipe: Recipe, old: Schedule, better: Array) -> Schedule:

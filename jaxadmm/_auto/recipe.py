@@ -7,6 +7,12 @@ import dataclasses
 
 import jax
 
+from jaxadmm._util.targets import Target
+
+_LONG_BURST = 16  # steps whose launches outnumber those of a test and a certificate two to one
+_CPU_DELAY, _DEVICE_DELAY = 2, 6  # how much cheaper lanes make a step, beside a Newton step
+_LANES_SWEEP = 6  # Newton steps: a tile waits for its slowest lane
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -28,3 +34,15 @@ class Recipe:
     accuracy: float = 3.0  # an eager sweep ends at a residual of this times |x - z| / lambda
     newton_wait: float = 20.0  # first-order work before a streak, in Newton steps
     unsettled_wait: float = 2.0  # and that many times more while the active set still changes
+    newton_sweep: int = 100  # the most Newton steps between two certificates
+
+    def adapted(self, target: Target, lanes: bool) -> "Recipe":
+        """For where it runs, and for lock step, in which steps are cheap beside all else."""
+        on_device = target is Target.ACCELERATOR
+        recipe = dataclasses.replace(self, burst=_LONG_BURST) if lanes or on_device else self
+        if not lanes:
+            return recipe
+        if not on_device:
+            return dataclasses.replace(recipe, newton_wait=_CPU_DELAY * self.newton_wait)
+        wait = _DEVICE_DELAY * self.newton_wait
+        return dataclasses.replace(recipe, newton_wait=wait, newton_sweep=_LANES_SWEEP)

@@ -23,7 +23,7 @@ from jaxadmm._util.numerics import dots, identity, is_long
 from jaxadmm._util.stages import hot_stage, stage
 
 _SWEEP_OPERATIONS = 4e9  # about a second's worth, so that a solve stays interruptible
-_LEAST_STEPS, _MOST_STEPS = 4, 100  # in a sweep
+_LEAST_STEPS = 4  # in a sweep
 _MISFIT = 0.1  # the scale is measured again if the model's gradient is out by this share
 
 
@@ -35,7 +35,7 @@ def refine(
     def sweep(plan: Refinement) -> Refinement:
         center = plan.iterate.memory.schedule.streak.center
         hessian = _hessian(problem, now.scale.geometry.sizes, center)
-        state, trial, bent = _solve(bare, rows, hessian, plan.iterate, now)
+        state, trial, bent = _solve(bare, rows, recipe, hessian, plan.iterate, now)
         return _accept(rows, state, trial, bent, backtrack(problem, center, trial.x, bent), plan)
 
     plan = _review(bare, rows, recipe, iterate, now)
@@ -87,7 +87,7 @@ def _hessian(problem: Problem, sizes: Array, center: Sample) -> Array:
 
 @hot_stage
 def _solve(
-    problem: Problem, rows: Rows, hessian: Array, iterate: Iterate, now: Situation
+    problem: Problem, rows: Rows, recipe: Recipe, hessian: Array, iterate: Iterate, now: Situation
 ) -> tuple[newton.Newton, Candidate, Array]:
     """The state, its candidate, and the Hessian times the move to that."""
     memory = iterate.memory
@@ -104,7 +104,7 @@ def _solve(
         limit=memory.inner.limit,
         reach=REACH * jnp.maximum(memory.units.length(center.x), memory.units.size),
     )
-    budget = int(min(max(_SWEEP_OPERATIONS / cost(problem), _LEAST_STEPS), _MOST_STEPS))
+    budget = int(min(max(_SWEEP_OPERATIONS / cost(problem), _LEAST_STEPS), recipe.newton_sweep))
     state = newton.solve(problem, model, memory.schedule.streak.newton, budget)
     trial = newton.candidate_of(problem, model, state)
     return state, trial, hessian @ (trial.x - center.x)

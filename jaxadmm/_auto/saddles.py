@@ -23,9 +23,9 @@ _PUSH = 1e-2  # of each variable's size: well above any tolerance, and f is stil
 _RETURNED = 1e-2  # of the push: back within this, x was at a minimum
 _GONE = 8.0  # beyond this, it was not, even if the steps have come to rest elsewhere
 _FLAT = 1e-4  # scaled curvature that is not clearly of either sign
-_LEAST_BURSTS = 2
+_LEAST_STEPS = 10
 _EFFORT = 1 / 32  # of the work so far: descent from a generic start avoids saddles anyway
-_SPECIAL_BURSTS = 60  # but not from one that is symmetric, or is the point itself
+_SPECIAL_STEPS = 300  # but not from one that is symmetric, or is the point itself
 _WITHSTOOD = 16.0  # the factor on c that a saddle must withstand
 _STIFFER, _FIRMEST = 4.0, 256.0  # a probe raises c by the first factor, up to the second
 
@@ -34,7 +34,7 @@ class Probe(NamedTuple):
     momentum: fista.Momentum
     firmness: Array  # the factor on c
     bursts: Array  # taken
-    left: Array  # and still allowed
+    left: Array  # steps still allowed
     escaped: Array  # the steps lead away: the augmented Lagrangian curves down
     ended: Array
 
@@ -70,7 +70,7 @@ def find_descent(
         weak = away & ~escaped
         stiffer = fista.at_rest(momentum.x, _STIFFER * momentum.lipschitz)
         returned = (report.travel <= _RETURNED * push) | (report.residual <= doubt)
-        left = jnp.where(weak, jnp.maximum(state.left, _LEAST_BURSTS), state.left - 1)
+        left = jnp.where(weak, jnp.maximum(state.left, _LEAST_STEPS), state.left - recipe.burst)
         return Probe(
             momentum=select(weak, stiffer, momentum),
             firmness=jnp.where(weak, _STIFFER * state.firmness, state.firmness),
@@ -85,23 +85,23 @@ def find_descent(
         momentum=fista.at_rest(pushed, lipschitz),
         firmness=jnp.ones_like(lipschitz),
         bursts=jnp.int32(0),
-        left=_budget(recipe, iterate, now, push),
+        left=_budget(iterate, now, push),
         escaped=jnp.bool_(False),
         ended=~wanted | (push == 0) | (not recipe.inspects),
     )
     return loop(lambda state: ~state.ended, advance, start)
 
 
-def _budget(recipe: Recipe, iterate: Iterate, now: Situation, push: Array) -> Array:
-    """The most bursts for a probe."""
+def _budget(iterate: Iterate, now: Situation, push: Array) -> Array:
+    """The most steps for a probe."""
     known, x = iterate.memory.incumbent, iterate.x
     work = (now.stats.gradient_evaluations + now.stats.newton_steps).astype(x.dtype)
     start = jnp.abs(known.at.x)
     repeats = largest(((start == 0) | (start == jnp.roll(start, 1))).astype(x.dtype)) > 0
     special = repeats | (iterate.memory.units.length(x - known.at.x) <= push)
     cold = largest(jnp.abs(known.multipliers)) == 0
-    usual = jnp.maximum(_LEAST_BURSTS, _EFFORT * work / recipe.burst)
-    return jnp.where(special & (cold | known.probed), _SPECIAL_BURSTS, usual)
+    usual = jnp.maximum(_LEAST_STEPS, _EFFORT * work)
+    return jnp.where(special & (cold | known.probed), _SPECIAL_STEPS, usual)
 
 
 def _push(problem: Problem, now: Situation, metric: Array) -> Array:

@@ -1,5 +1,7 @@
 """A sweep of `Auto`: bursts of steps on all of x, until the subproblem is solved well enough."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,12 +24,30 @@ def sweep(
     problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, budget: Array | None
 ) -> Sweep:
     """It pauses once `budget` steps are spent."""
-    sub, first = subproblem(iterate), iterate.memory.inner
-    units = iterate.memory.units
+    first = iterate.memory.inner
+    burst = _burst(problem, rows, recipe, iterate)
+
+    def keep_going(carry: tuple[Inner, Array]) -> Array:
+        return ~carry[1] if budget is None else ~carry[1] & (carry[0].steps < first.steps + budget)
+
+    inner, done = loop(keep_going, lambda carry: burst(carry[0]), (first, jnp.bool_(False)))
+    return _outcome(problem, rows, iterate, inner, done)
+
+
+def tick(problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate) -> Sweep:
+    """A sweep that pauses after one burst."""
+    inner, done = _burst(problem, rows, recipe, iterate)(iterate.memory.inner)
+    return _outcome(problem, rows, iterate, inner, done)
+
+
+def _burst(
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate
+) -> Callable[[Inner], tuple[Inner, Array]]:
+    """The function that takes a burst, and says whether that ends the sweep."""
+    sub, units = subproblem(iterate), iterate.memory.units
     reach = REACH * jnp.maximum(units.length(iterate.x), units.size)
 
-    def advance(carry: tuple[Inner, Array]) -> tuple[Inner, Array]:
-        inner = carry[0]
+    def advance(inner: Inner) -> tuple[Inner, Array]:
         momentum, report = fista.burst(problem, rows, recipe, sub, inner.momentum)
         steps = inner.steps + recipe.burst
         enough = (
@@ -40,24 +60,24 @@ def sweep(
         )
         return inner, done | (steps >= recipe.longest)
 
-    def keep_going(carry: tuple[Inner, Array]) -> Array:
-        return ~carry[1] if budget is None else ~carry[1] & (carry[0].steps < first.steps + budget)
+    return advance
 
-    inner, done = loop(keep_going, advance, (first, jnp.bool_(False)))
-    x, steps = inner.momentum.x, inner.momentum.step / units.metric
+
+def _outcome(problem: Problem, rows: Rows, iterate: Iterate, inner: Inner, done: Array) -> Sweep:
+    x, steps = inner.momentum.x, inner.momentum.step / iterate.memory.units.metric
     if problem.h.polyhedral().any():  # the steps used a prox that is quick, but less exact
         x = jnp.where(steps > 0, problem.h.prox(inner.momentum.source, steps), x)
     candidate = Candidate(
         x=x,
         subgradient=(inner.momentum.source - x) / steps,
-        multipliers=rows.to_user(sub.estimate(problem, rows, x)),
+        multipliers=rows.to_user(subproblem(iterate).estimate(problem, rows, x)),
         step=steps,
     )
     return Sweep(
         iterate=iterate._replace(memory=iterate.memory._replace(inner=inner)),
         candidate=candidate,
         finished=done,
-        gradients=inner.steps - first.steps,
+        gradients=inner.steps - iterate.memory.inner.steps,
     )
 
 

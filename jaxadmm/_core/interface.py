@@ -14,6 +14,7 @@ from jaxadmm._core.solution import Resume, Stats
 from jaxadmm._model.problem import Problem
 from jaxadmm._util import checks
 from jaxadmm._util.pytree import Node, static
+from jaxadmm._util.targets import Target
 
 
 class Iterate(NamedTuple):
@@ -28,8 +29,7 @@ class Pace(NamedTuple):
     """Limits on one round, set by whoever drives the loop."""
 
     steps: Any = None  # pause after this many steps; None never pauses
-    newton: Any = True  # whether a streak of Newton steps may begin next
-    newton_delay: Any = 1.0  # multiplies the wait before it
+    lenient: Any = True  # whether a stage that could wait may become due
 
 
 class Sweep(NamedTuple):
@@ -96,6 +96,10 @@ class Method(Node):
         """Check the options against the problem, and give them the working dtype."""
         return self
 
+    def _placed(self, target: Target, lanes: bool) -> "Method":
+        """The method as it runs there, alone or in lock step."""
+        return self
+
     def _rows(self, problem: Problem, dtype: Any) -> Rows:
         """Must read only the operator, so that a batch which shares it can share the result."""
         raise NotImplementedError
@@ -105,6 +109,15 @@ class Method(Node):
 
     def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, budget: Array | None) -> Sweep:
         raise NotImplementedError
+
+    def _tick(self, problem: Problem, rows: Rows, iterate: Iterate) -> Sweep:
+        """The least part of a sweep, at a cost that does not depend on the data if it can."""
+        return self._sweep(problem, rows, iterate, None)
+
+    @property
+    def _tick_gradients(self) -> int:
+        """That cost, with the certificate's gradient, or zero if it varies."""
+        return 0
 
     def _update(
         self, problem: Problem, rows: Rows, iterate: Iterate, reading: Reading, count: Array
@@ -149,6 +162,9 @@ class Task(Node):
 
     def rows(self) -> Rows:
         return self.method._rows(self.problem, self.x0[0].dtype)
+
+    def placed(self, target: Target, lanes: bool = False) -> "Task":
+        return self._replace(method=self.method._placed(target, lanes))
 
     def without_f(self) -> "Task":
         return self._replace(problem=self.problem.without_f())

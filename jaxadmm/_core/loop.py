@@ -16,8 +16,11 @@ from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Solution, Status
 from jaxadmm._core.state import Standing, State, finish, needs_scale, start
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.control import loop, select, when
+from jaxadmm._util.control import loop, repeat, select, when
 from jaxadmm._util.stages import hot_stage, stage
+
+TICKS = 8  # in a run of lock step
+_LENIENT_TICKS = 2  # a lane idles once a stage is due, so only these last ones may call for any
 
 
 def run(task: Task, rows: Rows) -> Solution:
@@ -32,14 +35,14 @@ def advance(task: Task, rows: Rows, pace: Pace, state: State) -> State:
         return when(due, functools.partial(part, task, rows), state)
 
     if task.method._refines(task.problem):
-        state = if_due(state.due.refine, _refine)
+        state = if_due(state.due.refine, refine)
     if needs_scale(task):
         state = if_due(state.due.measure, measurement.measure)
     state = _sweeps(task, rows, pace, state)
     if task.problem.b.size:
-        state = if_due(state.due.diagnose, _diagnose)
+        state = if_due(state.due.diagnose, diagnose)
     if task.method._scaled:
-        state = if_due(state.due.inspect, _inspect)
+        state = if_due(state.due.inspect, inspect)
     return state
 
 
@@ -69,7 +72,25 @@ def _sweeps(task: Task, rows: Rows, pace: Pace, first: State) -> State:
     return loop(keep_going, tick, first)
 
 
-def _refine(task: Task, rows: Rows, state: State) -> State:
+def ticks(task: Task, rows: Rows, state: State) -> State:
+    """`_sweeps` for lanes in lock step: a run of known length, with masks in place of branches."""
+
+    def tick(number: Array, state: State) -> State:
+        swept = task.method._tick(task.problem, rows, state.iterate)
+        paused = state._replace(iterate=swept.iterate, stats=state.spend(swept.gradients))
+        pace = Pace(lenient=number >= TICKS - _LENIENT_TICKS)
+        judged = verdict.conclude(task, rows, pace, paused._replace(candidate=swept.candidate))
+        return select(state.sweeping, select(swept.finished, judged, paused), state)
+
+    return repeat(TICKS, tick, state)
+
+
+def judge(task: Task, rows: Rows, state: State) -> State:
+    """The pending candidate."""
+    return verdict.conclude(task, rows, Pace(), state)
+
+
+def refine(task: Task, rows: Rows, state: State) -> State:
     refinement = task.method._refine(task.problem, rows, state.iterate, state.situation(task))
     return _propose(refinement, state)
 
@@ -90,7 +111,7 @@ def _propose(refinement: Refinement, state: State) -> State:
     )
 
 
-def _diagnose(task: Task, rows: Rows, state: State) -> State:
+def diagnose(task: Task, rows: Rows, state: State) -> State:
     return _seek_proof(task.problem.without_f(), rows, state)
 
 
@@ -104,7 +125,7 @@ def _seek_proof(problem: Problem, rows: Rows, state: State) -> State:
     )
 
 
-def _inspect(task: Task, rows: Rows, state: State) -> State:
+def inspect(task: Task, rows: Rows, state: State) -> State:
     """Let the method look at a certified point before it counts as the answer."""
     found = task.method._inspect(task.problem, rows, state.iterate, state.situation(task))
     return _decide(task.max_iter, found, state)

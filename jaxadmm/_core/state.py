@@ -72,6 +72,11 @@ class State(NamedTuple):
         return self.status == RUNNING
 
     @property
+    def sweeping(self) -> Array:
+        """Whether nothing stands in the way of the next step."""
+        return self.running & ~self.due.any() & ~self.standing.pending
+
+    @property
     def work(self) -> Array:
         return self.stats.gradient_evaluations + self.stats.newton_steps
 

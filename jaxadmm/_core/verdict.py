@@ -87,7 +87,8 @@ def conclude(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     success = proved & (not method._scaled)
     status = jnp.where(success, Status.CONVERGED.value, jnp.where(passed, RUNNING, status))
     ongoing = (status == RUNNING) & ~passed
-    stale = update.misfit | (clock(task, stats) >= state.next_measurement) | (watch.idle == _STALE)
+    stale = pace.lenient & (clock(task, stats) >= state.next_measurement)
+    stale |= update.misfit | (watch.idle == _STALE)
     measure = (passed & ~proved) | (ongoing & swept & stale & needs_scale(task))
     refine = method._refinement_due(update.iterate, pace) if method._refines(problem) else no
     stuck = jnp.abs(point.feasibility - state.watch.feasibility) <= _STUCK * point.feasibility

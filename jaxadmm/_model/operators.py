@@ -47,7 +47,7 @@ class Dense(Operator):
     matrix: Array
 
     def apply(self, x: Array) -> Array:
-        return self.matrix @ x
+        return jnp.einsum("j,ij->i", x, self.matrix)  # under `vmap`, this needs no transpose
 
     def adjoint(self, y: Array) -> Array:
         return y @ self.matrix

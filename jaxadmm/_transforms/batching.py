@@ -14,10 +14,12 @@ from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
 from jaxadmm._transforms import lockstep
 from jaxadmm._transforms.instances import Axes, Instances
+from jaxadmm._transforms.plan import pays_on_cpu
 from jaxadmm._util import lapack
 from jaxadmm._util.control import typed_as
 from jaxadmm._util.custom import on_each_device
 from jaxadmm._util.lifting import Lifted
+from jaxadmm._util.targets import Target, on_target
 
 # Jitted so that the single solve, and each level of mapping, share one trace.
 _run = jax.jit(loop.run)
@@ -32,12 +34,7 @@ def _mappable(shape: tuple[int, ...], axes: tuple[Axes, ...]) -> Callable[[Task]
 
     @custom_vmap
     def solve(task: Task) -> Solution:
-        # `vmap` may trace this long after `solve` has returned.
-        with jax.default_matmul_precision("highest"):
-            if not shape:
-                return _run(task, task.rows())
-            solutions = _solve_all(Instances.of(task, shape, axes))
-        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solutions)
+        return on_target(functools.partial(_solve_all, shape, axes), task)
 
     @solve.def_vmap
     def add_axis(size: int, mapped: list[Any], task: Task) -> tuple[Solution, Any]:
@@ -52,18 +49,27 @@ def _mappable(shape: tuple[int, ...], axes: tuple[Axes, ...]) -> Callable[[Task]
     return solve
 
 
-def _solve_all(instances: Instances) -> Solution:
+def _solve_all(
+    shape: tuple[int, ...], axes: tuple[Axes, ...], target: Target, task: Task
+) -> Solution:
+    task = task.placed(target)
+    if not shape:
+        return _run(task, task.rows())
+    instances = Instances.of(task, shape, axes)
     if instances.count == 0:
-        return _nothing(instances)
+        solutions = _nothing(instances)
+    elif _in_lock_step(instances, target is not Target.ACCELERATOR):
+        solutions = lockstep.run(instances, target)[0]
+    else:
+        solutions = _sequential(instances)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solutions)
+
+
+def _in_lock_step(instances: Instances, on_cpu: bool) -> bool:
     strategy = instances.task.method.batching
-    in_turn = functools.partial(_sequential, instances)
-
-    def together() -> Solution:
-        return lockstep.run(instances)[0]
-
-    if strategy == "auto" or (strategy == "lockstep" and _may_deadlock(instances.task)):
-        return lax.platform_dependent(cpu=in_turn, default=together)
-    return in_turn() if strategy == "sequential" else together()
+    if strategy == "sequential" or (on_cpu and _may_deadlock(instances.task)):
+        return False
+    return strategy == "lockstep" or not on_cpu or pays_on_cpu(instances)
 
 
 def _may_deadlock(task: Task) -> bool:

@@ -11,6 +11,7 @@ from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Solution
 from jaxadmm._core.state import RUNNING, State, finish, start, structured
 from jaxadmm._util.stages import stage
+from jaxadmm._util.targets import default_target
 
 _SECONDS = 0.5  # of one round
 _FIRST_STEPS = 16  # whatever they cost; the time that they take decides how many come next
@@ -34,6 +35,7 @@ def run(task: Task) -> Solution:
     """The result does not depend on where the rounds end."""
     with jax.default_matmul_precision("highest"):
         f, structure = jax.device_put((task.problem.f, task.problem.structure))
+        task = task.placed(default_target())
         task, rows, state = _start(task.without_f())
         task = task._replace(problem=task.problem._replace(f=f, structure=structure, A=rows.user))
         steps, done = _FIRST_STEPS, 0

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxadmm._core.interface import Task
 from jaxadmm._core.rows import Rows
+from jaxadmm._util.pytree import nbytes
 
 Axes = tuple[int, ...]
 
@@ -40,6 +41,12 @@ class Instances(NamedTuple):
     @property
     def count(self) -> int:  # type: ignore[override]
         return math.prod(self.shape)
+
+    @property
+    def own_bytes(self) -> int:
+        """Of one instance's data, less what all share."""
+        pairs = zip(jax.tree.leaves(self.task), self.axes, strict=True)
+        return sum(nbytes(leaf) // math.prod(leaf.shape[: len(own)]) for leaf, own in pairs if own)
 
     def pick(self, index: Array) -> tuple[Task, Rows]:
         """One instance, counted in C order."""

@@ -6,6 +6,7 @@ of least norm.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,15 +14,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._util import lapack
-from jaxadmm._util.control import loop, when
+from jaxadmm._util.control import loop
 from jaxadmm._util.minres import minres
 from jaxadmm._util.numerics import eps, identity, largest, positive_or_one, probe
+from jaxadmm._util.tiles import Device, compacted
 
 Matvec = Callable[[Array], Array]
 Solver = Callable[[Array], tuple[Array, Array]]  # a right side -> a solution, and its success
 
-MAX_DIRECT = 200  # unknowns; beyond, iterating is faster than forming the matrix
+MAX_DIRECT = 600  # unknowns; beyond, iterating is faster than forming the matrix
 MAX_FALLBACK = 2500  # up to here an eigendecomposition rescues a solve that failed
+_MATRICES, _VECTORS = 8, 32  # that a direct solve, and an iterative one, hold at once
+_RARE = 16  # a tile for rescues is so many times narrower than memory allows
 _MOST_STEPS = 20_000  # of MINRES
 _MOST_ROUNDS = 6  # of refinement
 _SHIFT_POWER = 0.55  # eps to this power makes the matrix invertible
@@ -42,18 +46,35 @@ class Witness(NamedTuple):
 def solve_symmetric(
     matvec: Matvec, side: Array, wanted: Array, witness: Witness | None = None
 ) -> Array:
-    """Transposable and differentiable. NaN if the solve fails; zero, at once, unless `wanted`."""
+    """Transposable and differentiable. NaN if the solve fails; zero, at once, unless `wanted`.
+
+    `wanted` must be mapped whenever the matrix is.
+    """
+    size, itemsize = side.size, side.dtype.itemsize
+
+    def lanes(dense: bool, device: Device) -> int:
+        return device.lanes(size, itemsize * size * (_MATRICES * size if dense else _VECTORS))
 
     def solve(matvec: Matvec, side: Array) -> Array:
         side = jnp.where(wanted, side, 0)
         unit = positive_or_one(largest(jnp.abs(side)))
         side /= unit
-        approximate = (_factorised if side.size <= MAX_DIRECT else _iterative)(matvec, side)
-        found, solved = _least_squares(matvec, approximate, side, witness)
-        if side.size <= MAX_FALLBACK:
+        direct = size <= MAX_DIRECT
+
+        def attempt() -> tuple[Array, Array]:
+            approximate = (_factorised if direct else _iterative)(matvec, side)
+            return _least_squares(matvec, approximate, side, witness)
+
+        nothing = 0 * side, jnp.bool_(False)
+        found, solved = compacted(wanted, attempt, nothing, wanted, partial(lanes, direct))
+        if size <= MAX_FALLBACK:
             rescue = ~solved & wanted & jnp.isfinite(largest(jnp.abs(side)))
-            found, solved = when(
-                rescue, lambda _: _pseudoinverse(matvec, side, witness), (found, solved)
+            found, solved = compacted(
+                rescue,
+                partial(_pseudoinverse, matvec, side, witness),
+                (found, solved),
+                wanted,
+                lambda device: -(-lanes(True, device) // _RARE),
             )
         return jnp.where(largest(jnp.abs(side)) == 0, 0, jnp.where(solved, unit * found, jnp.nan))
 

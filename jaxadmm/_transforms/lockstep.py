@@ -1,115 +1,175 @@
-"""The batch strategy for accelerators: lanes advance together, and finished ones are refilled.
+"""The batch strategy that advances many instances with each kernel.
 
-A tick is one burst of steps, wherever each lane is in its sweep. Refills and Newton steps come
-only at the start of a round, so an instance's path does not depend on its neighbours.
+The states wait in a table. In a round, each stage of the loop gathers the instances that are due
+for it into full tiles of lanes, so no instance pays for a stage that only another needs. Steps come
+in runs of known length. An instance's own state decides all that happens to it.
 """
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._core import loop, progress
-from jaxadmm._core.interface import Pace
-from jaxadmm._core.solution import Solution
-from jaxadmm._core.state import State, finish, start
+from jaxadmm._core import loop, measurement, progress
+from jaxadmm._core.interface import Task
+from jaxadmm._core.rows import Rows
+from jaxadmm._core.solution import Solution, Status
+from jaxadmm._core.state import State, finish, needs_scale, start
 from jaxadmm._transforms.instances import Instances
+from jaxadmm._transforms.plan import Plan, plan_for
 from jaxadmm._util import control
+from jaxadmm._util.targets import Target
+from jaxadmm._util.tiles import for_tiles, over_lanes, queue, store, take
 
-_EMPTY = 0  # the status of a lane with no instance; anything but RUNNING
-_TICKS = 16  # in a round
-_NEWTON_DELAY = 4.0  # one lane's Newton steps hold up all lanes, so only stragglers get them
+_FULL = 0.8  # a width is used while the instances fill this share of it
+
+Stage = Callable[[Task, Rows, State], State]
 
 
 class Usage(NamedTuple):
-    """Totals over all lanes."""
+    """Gradients and Newton steps, over all lanes."""
 
-    ticks: Array
-    busy_ticks: Array  # those spent on an unfinished instance
-    work: Array  # gradients and Newton steps, had every lane done as many as the busiest
-    useful_work: Array  # those that an instance needed
+    offered: Array  # those that the tiles had room for
+    needed: Array  # those that an instance took
 
 
-class _Pool(NamedTuple):
-    indices: Array  # each lane's instance; past the batch's end if it has none
-    states: State
-    issued: Array  # instances handed out so far
-    solutions: Solution
+class _Table(NamedTuple):
+    states: Array  # a row for each, packed so that one kernel moves all of its leaves
     usage: Usage | None
 
 
-def default_lanes(count: int) -> int:
-    """Enough to fill a device, and few enough that the last stragglers are a small share."""
-    return min(max(count // 16, 64), 4096)
+def run(instances: Instances, target: Target, counted: bool = False) -> tuple[Solution, Usage | None]:
+    """The usage is None unless `counted`."""
+    task = instances.task.placed(target, lanes=True)
+    instances = instances._replace(task=task)
+    plan = plan_for(instances, target)
+    count, parts = instances.count, -(-instances.count // plan.table)
+
+    def part(converged: Array, first: Array) -> tuple[Array, Any]:
+        solutions, usage = _solve_part(instances, plan, counted, first)
+        if task.verbose:
+            real = first + lax.iota(jnp.int32, plan.table) < count
+            converged += jnp.sum(solutions.success & real, dtype=jnp.int32)
+            progress.report_batch(jnp.minimum(first + plan.table, count), converged, count)
+        return converged, (solutions, usage)
+
+    none = control.typed_as(jnp.int32(0), task)
+    if parts == 1:
+        return part(none, none)[1]
+    solutions, usage = lax.scan(part, none, plan.table * jnp.arange(parts, dtype=jnp.int32))[1]
+    solutions = jax.tree.map(lambda v: v.reshape(parts * plan.table, *v.shape[2:]), solutions)
+    return jax.tree.map(lambda v: v[:count], solutions), jax.tree.map(jnp.sum, usage)
 
 
-def run(instances: Instances, counted: bool = False) -> tuple[Solution, Usage | None]:
-    count = instances.count
-    width = min(instances.task.method.lanes or default_lanes(count), count)
+def _solve_part(
+    instances: Instances, plan: Plan, counted: bool, first: Array
+) -> tuple[Solution, Usage | None]:
+    """The instances from number `first` on, as many as the table holds."""
+    places, task = lax.iota(jnp.int32, plan.table), jax.eval_shape(instances.stand_in)
 
-    def lane(index: Array, free: Array, state: State) -> tuple[State, Solution, Array]:
-        # Picking inside `vmap` leaves the data that the instances share unmapped.
-        task, rows = instances.pick(jnp.minimum(index, count - 1))
-        fresh = start(task, rows)
-        fresh = fresh._replace(
-            status=jnp.where(index < count, fresh.status, _EMPTY),
-            due=fresh.due._replace(measure=fresh.due.measure & (index < count)),
-        )
+    # Picking inside `vmap` leaves the data that the instances share unmapped.
+    def pick(place: Array) -> tuple[Task, Rows]:
+        return instances.pick(jnp.minimum(first + place, instances.count - 1))
 
-        def tick(before: State, number: Array) -> tuple[State, Any]:
-            pace = Pace(steps=1, newton=number == _TICKS - 1, newton_delay=_NEWTON_DELAY)
-            after = loop.advance(task, rows, pace, before)
-            return after, after.work - before.work if counted else None
+    own_rows = None if instances.rows else jax.vmap(lambda place: pick(place)[1])(places)
 
-        state, work = lax.scan(tick, control.select(free, fresh, state), jnp.arange(_TICKS))
-        return state, finish(task, rows, state), work
+    def in_place(stage: Callable[..., Any], place: Array, *state: State) -> Any:
+        task, rows = pick(place)
+        return stage(task, rows if own_rows is None else take(own_rows, place), *state)
 
-    def play(pool: _Pool) -> _Pool:
-        free = ~pool.states.running
-        turn = jnp.cumsum(free, dtype=jnp.int32)
-        indices = jnp.where(free, pool.issued + turn - 1, pool.indices)
-        states, found, work = jax.vmap(lane)(indices, free, pool.states)
-        solutions = jax.tree.map(
-            lambda column, lanes: column.at[indices].set(lanes, mode="drop"), pool.solutions, found
-        )
-        issued = jnp.minimum(pool.issued + turn[-1], count)
-        if instances.task.verbose:
-            done = issued - jnp.sum(states.running, dtype=jnp.int32)
-            progress.report_batch(done, jnp.sum(solutions.success), count)
-        usage = pool.usage and _add_usage(pool.usage, work)
-        return _Pool(
-            indices=indices, states=states, issued=issued, solutions=solutions, usage=usage
-        )
+    states = jax.vmap(functools.partial(in_place, start))(places)
+    padding = first + places >= instances.count
+    states = states._replace(status=jnp.where(padding, Status.MAX_ITER.value, states.status))
+    unpack = functools.partial(_unpack, jax.eval_shape(lambda: states))
 
-    def one(index: Array) -> tuple[State, Solution]:
-        task, rows = instances.pick(index)
-        state = start(task, rows)
-        return state, finish(task, rows, state)
+    def serve(stage: Stage, order: Array, count: Array, lanes: int, table: _Table) -> _Table:
+        def tile(places: Array, table: _Table) -> _Table:
+            before = unpack(take(table.states, places))
+            after = over_lanes(functools.partial(in_place, stage), lanes)(places, before)
+            work = jnp.where(places < plan.table, after.work - before.work, 0)
+            room = loop.TICKS * task.method._tick_gradients if stage is loop.ticks else 0
+            usage = table.usage and _count(table.usage, work, room)
+            return _Table(states=store(table.states, places, _pack(after)), usage=usage)
 
-    def zeros(length: int, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), tree)
+        return for_tiles(order, count, lanes, tile, table)
 
-    state, solution = jax.eval_shape(one, jnp.int32(0))
-    none = jnp.zeros((), state.best.x.dtype)
-    empty = _Pool(
-        indices=jnp.zeros(width, jnp.int32),
-        states=zeros(width, state),
-        issued=jnp.int32(0),
-        solutions=zeros(count, solution),
-        usage=Usage(ticks=none, busy_ticks=none, work=none, useful_work=none) if counted else None,
-    )
-    empty = control.typed_as(empty, instances.task)
-    end = control.loop(lambda p: (p.issued < count) | p.states.running.any(), play, empty)
-    return end.solutions, end.usage
+    def if_due(due: Callable[[State], Array], stage: Stage, lanes: int, table: _Table) -> _Table:
+        """What would not fill a tile waits, unless fewer instances are free to take steps."""
+        states = unpack(table.states)
+        count, free = (jnp.sum(v, dtype=jnp.int32) for v in (due(states), states.sweeping))
+        count -= jnp.where(count % lanes >= free, 0, _short_of(lanes))
+        return serve(stage, queue(due(states)), count, lanes, table)
+
+    def steps(table: _Table) -> _Table:
+        """At the widest width that is nearly full. What would not fill a tile waits."""
+        wanted = unpack(table.states).sweeping
+        order, count = queue(wanted), jnp.sum(wanted, dtype=jnp.int32)
+
+        def at(lanes: int, table: _Table) -> _Table:
+            spare = 0 if lanes == plan.runs[-1] else _short_of(lanes)
+            return serve(loop.ticks, order, count - spare, lanes, table)
+
+        rung = sum((count <= _short_of(lanes)).astype(jnp.int32) for lanes in plan.runs[:-1])
+        return lax.switch(rung, [functools.partial(at, lanes) for lanes in plan.runs], table)
+
+    def round_(table: _Table) -> _Table:
+        """`loop.advance`, with a queue in place of each of its conditions."""
+        if task.method._refines(task.problem):
+            table = if_due(lambda s: s.running & s.due.refine, loop.refine, plan.rescues, table)
+        if needs_scale(task):
+            due = lambda s: s.running & s.due.measure  # noqa: E731
+            table = if_due(due, measurement.measure, plan.checks, table)
+            table = if_due(lambda s: s.standing.pending, loop.judge, plan.checks, table)
+        table = steps(table)
+        if task.problem.b.size:
+            table = if_due(lambda s: s.due.diagnose, loop.diagnose, plan.rescues, table)
+        if task.method._scaled:
+            table = if_due(lambda s: s.due.inspect, loop.inspect, plan.checks, table)
+        return table
+
+    none = jnp.zeros((), task.x0[0].dtype)
+    table = _Table(_pack(states), usage=Usage(offered=none, needed=none) if counted else None)
+    table = control.typed_as(table, instances.task)
+    table = control.loop(lambda t: unpack(t.states).running.any(), round_, table)
+    finished = jax.vmap(functools.partial(in_place, finish))
+    return finished(places, unpack(table.states)), table.usage
 
 
-def _add_usage(usage: Usage, work: Array) -> Usage:
-    """`work` has a row for each lane, and a column for each tick."""
-    work = work.astype(usage.work.dtype)
-    return Usage(
-        ticks=usage.ticks + work.size,
-        busy_ticks=usage.busy_ticks + jnp.sum(work > 0, dtype=work.dtype),
-        work=usage.work + len(work) * work.max(axis=0).sum(),
-        useful_work=usage.useful_work + work.sum(),
-    )
+def _short_of(lanes: int) -> int:
+    """The most instances that do not nearly fill a tile."""
+    return math.ceil(_FULL * lanes) - 1
+
+
+def _pack(states: State) -> Array:
+    """The leaves side by side, as integers of the working dtype's width."""
+    real = states.iterate.x.dtype
+    word = jnp.dtype(f"int{8 * real.itemsize}")
+
+    def columns(leaf: Array) -> Array:
+        leaf = lax.bitcast_convert_type(leaf, word) if leaf.dtype == real else leaf.astype(word)
+        return leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
+
+    return jnp.concatenate(list(map(columns, jax.tree.leaves(states))), axis=1)
+
+
+def _unpack(like: State, packed: Array) -> State:
+    real, end = like.iterate.x.dtype, 0
+
+    def cut(kind: Any) -> Array:
+        nonlocal end
+        begin, end = end, end + math.prod(kind.shape[1:])
+        leaf = packed[:, begin:end].reshape(len(packed), *kind.shape[1:])
+        return lax.bitcast_convert_type(leaf, real) if kind.dtype == real else leaf.astype(kind.dtype)
+
+    return jax.tree.map(cut, like)
+
+
+def _count(usage: Usage, work: Array, room: int) -> Usage:
+    """A tile lasts as long as its busiest lane, and a run at least `room` gradients."""
+    work = work.astype(usage.needed.dtype)
+    offered = len(work) * jnp.maximum(work.max(), room)
+    return Usage(offered=usage.offered + offered, needed=usage.needed + work.sum())

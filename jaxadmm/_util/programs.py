@@ -8,6 +8,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.extend.core.primitives import jit_p
 
 from jaxadmm._util.fingerprint import RULED, UNDIFFERENTIATED, fingerprint
+from jaxadmm._util.pytree import nbytes
 
 _POLYNOMIAL = {
     "add", "add_any", "bcoo_dot_general", "bcsr_dot_general", "broadcast_in_dim", "concatenate",
@@ -30,6 +31,15 @@ class Program:
     def polynomial(self) -> bool:
         """Whether it is surely a polynomial in its last input."""
         return _is_polynomial(self.jaxpr, self.jaxpr.invars[-1:])
+
+    @functools.cached_property
+    def footprint(self) -> int:
+        """The bytes of all values that depend on its last input."""
+        varying: set[Any] = set(self.jaxpr.invars[-1:])
+        for equation in self.jaxpr.eqns:
+            if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
+                varying.update(equation.outvars)
+        return nbytes([variable.aval for variable in varying])
 
     @property
     def ruled(self) -> bool:

@@ -46,3 +46,8 @@ class Node:
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
         return node
+
+
+def nbytes(tree: Any) -> int:
+    """Of arrays, or of their shapes."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -211,6 +211,9 @@ class CappedSimplex(Term):
     def _weighted_prox(self, x: Array, steps: Array) -> Array:
         return project_capped_simplex(x, self.total, self.cap, steps)
 
+    def _weighted_prox_from(self, near: Array, x: Array, steps: Array) -> Array:
+        return project_capped_simplex(x, self.total, self.cap, steps, passes=1)
+
     def _bounds(self) -> tuple[Any, Any]:
         return 0.0, jnp.minimum(self.cap, self.total)
 

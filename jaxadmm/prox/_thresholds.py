@@ -1,4 +1,4 @@
-"""The scalar shifts behind simplex-like projections, found without sorting.
+"""The scalar shifts behind simplex-like projections: on a CPU, found without sorting.
 
 All act along the last axis. With `steps`, entry i moves by steps[i] times the shift, which is the
 projection in the metric 1 / steps. A kink counts as the flat side: there the derivative is zero.
@@ -9,9 +9,10 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._util.control import loop
+from jaxadmm._util.control import loop, repeat
 from jaxadmm._util.custom import with_jvp
 from jaxadmm._util.numerics import eps, huge, positive_or_one, row_sums
+from jaxadmm.prox import _breakpoints as breakpoints
 
 _BISECTION_PERIOD = 8  # Newton's method can cycle between two kinks, so some trials bisect
 _FAR = 4.0  # times the total: a shift that would cost its sum more than two bits
@@ -56,7 +57,10 @@ def _raise_shift(x: Array, total: Array, steps: Array, first: Array) -> Array:
         return shift, jnp.maximum(shift, _shift_on(x >= shift * steps, x, total, steps))
 
     # The shift only rises, and each rise drops an entry, so the loop ends.
-    return loop(lambda c: jnp.any(c[1] > c[0]), refine, (first - jnp.inf, first))[1]
+    return lax.platform_dependent(
+        cpu=lambda: loop(lambda c: jnp.any(c[1] > c[0]), refine, (first - jnp.inf, first))[1],
+        default=lambda: breakpoints.simplex_shift(x, total, steps),
+    )
 
 
 def _shift_on(support: Array, x: Array, total: Array, steps: Array) -> Array:
@@ -91,8 +95,13 @@ def project_simplex(x: Array, total: Array, steps: Array | None = None) -> Array
     return relu(x - steps * _simplex_shift(x, total, steps))
 
 
-def project_capped_simplex(x: Array, total: Array, cap: Array, steps: Array | None = None) -> Array:
-    """Project on {0 <= u <= cap, sum(u) = total} by Newton's method inside a bracket."""
+def project_capped_simplex(
+    x: Array, total: Array, cap: Array, steps: Array | None = None, passes: int = _MOST_CENTRINGS
+) -> Array:
+    """Project on {0 <= u <= cap, sum(u) = total} by Newton's method inside a bracket.
+
+    After one of its `passes`, the sum is only as accurate as x.
+    """
     steps = _weights(x, steps)
 
     def excess_and_slope(x: Array, total: Array, cap: Array) -> tuple[Array, Array]:
@@ -124,9 +133,15 @@ def project_capped_simplex(x: Array, total: Array, cap: Array, steps: Array | No
     def off_centre(carry: tuple[Array, Array]) -> Array:
         """Far away, a shift has too few digits to meet the sum, and takes several passes."""
         missed = jnp.abs(excess_and_slope(carry[1], goal, limit)[0]) > eps(x) ** 0.5 * goal
-        return (carry[0] == 0) | (jnp.any(missed) & (carry[0] < _MOST_CENTRINGS))
+        return (carry[0] == 0) | (jnp.any(missed) & (carry[0] < passes))
 
-    x = (x - point) + loop(off_centre, centre, (jnp.int32(0), point))[1]
+    def search(_: Array, point: Array) -> Array:
+        return point - steps * breakpoints.capped_shift(point, goal, limit, steps)
+
+    x = (x - point) + lax.platform_dependent(
+        cpu=lambda: loop(off_centre, centre, (jnp.int32(0), point))[1],
+        default=lambda: repeat(passes, search, point),
+    )
     # A last Newton step removes the rounding of the shift and carries the derivative.
     excess, slope = excess_and_slope(x, total, cap)
     return clip(x - steps * jnp.where(slope > 0, excess / positive_or_one(slope), 0), 0.0, cap)

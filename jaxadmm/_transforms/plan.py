@@ -1,0 +1,72 @@
+"""How many lanes lock step gives each of its stages, on each kind of device."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxadmm._core.state import start
+from jaxadmm._transforms.instances import Instances
+from jaxadmm._util.lifting import Lifted
+from jaxadmm._util.pytree import nbytes
+from jaxadmm._util.targets import Target
+from jaxadmm._util.tiles import ACCELERATOR, CPU
+
+_TABLE_BYTES = {True: 2**26, False: 2**31}  # of the states in flight, on a CPU and elsewhere
+_RUNGS = (1, 2, 4, 16)  # an accelerator's runs shrink by these factors as instances finish
+_CHECK_SHARE = 4  # about one lane in so many needs a check after a run,
+_RESCUE_SHARE = 16  # and one in so many Newton steps or a diagnosis
+_PROBING = 16  # a measurement holds so many copies of f's intermediate values
+_MATRICES = 6  # and a dense Newton step so many matrices
+_VECTOR = 16  # a CPU's matrix products work on so many lanes at once
+
+
+class Plan(NamedTuple):
+    table: int  # instances in flight
+    runs: tuple[int, ...]  # the widths for steps, from the widest down
+    checks: int  # the width for measurements, certificates and inspections
+    rescues: int  # and for the stages that few instances need
+
+
+def plan_for(instances: Instances, target: Target) -> Plan:
+    task, on_cpu = jax.eval_shape(instances.stand_in), target is not Target.ACCELERATOR
+    device = CPU if on_cpu else ACCELERATOR
+    rows = jax.eval_shape(lambda task: task.rows(), task)
+    state = nbytes(jax.eval_shape(start, task, rows))
+    own_rows = nbytes(rows) if instances.row_axes else 0
+    own, size = instances.own_bytes + own_rows, task.problem.layout.size
+    inner = _intermediate_bytes(task)
+
+    room = max(1, _TABLE_BYTES[on_cpu] // (state + own_rows))
+    table = -(-instances.count // -(-instances.count // room))  # parts of equal size
+    if on_cpu:  # one width, so that no instance's rounding depends on the others
+        lanes = max(device.lanes(size, own + inner) // _VECTOR, 1) * _VECTOR
+        lanes = min(instances.task.method.lanes or lanes, table)
+        return Plan(table=table, runs=(lanes,), checks=lanes, rescues=1)
+
+    lanes = min(instances.task.method.lanes or device.lanes(size, own + state + inner), table)
+    itemsize, factored = task.x0[0].dtype.itemsize, task.method._refines(task.problem)
+    newton = (_MATRICES * size * itemsize + inner) * size if factored else 0
+
+    def share(divisor: int, memory: int) -> int:
+        return min(-(-lanes // divisor), device.lanes(1, own + state + memory))
+
+    return Plan(
+        table=table,
+        runs=tuple(sorted({-(-lanes // rung) for rung in _RUNGS}, reverse=True)),
+        checks=share(_CHECK_SHARE, _PROBING * inner),
+        rescues=share(_RESCUE_SHARE, newton),
+    )
+
+
+def pays_on_cpu(instances: Instances) -> bool:
+    return False
+
+
+def _intermediate_bytes(task: Any) -> int:
+    """What one evaluation of the user's functions holds, at most."""
+    nodes = jax.tree.leaves(task.problem._replace(structure=None), is_leaf=_is_lifted)
+    return sum(node.program.footprint for node in nodes if _is_lifted(node))
+
+
+def _is_lifted(node: Any) -> bool:
+    return isinstance(node, Lifted)
