@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test check docs notebooks bench install-check
+.PHONY: demo test check docs notebooks bench gpu-check install-check
 
 # Each target installs only the extra that it needs.
 $(VENV)/.base: pyproject.toml
@@ -36,6 +36,11 @@ notebooks: $(VENV)/.extra-dev
 
 bench: $(VENV)/.extra-bench
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
+
+# Its own environment: NVIDIA's compiler is a download of over 1 GB.
+gpu-check:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.extra-gpu-check
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python -m benchmarks.gpu
 
 install-check:
 	PYTHON=$(PYTHON) .ci/install-check

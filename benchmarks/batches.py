@@ -33,7 +33,9 @@ class Batch(NamedTuple):
         key = jax.random.key(1)
         if shared:
             return cls(jax.random.normal(key, (count, _ROW.blocks)), generate(key, _ROW))
-        return cls(jax.vmap(functools.partial(generate, row=_ROW))(jax.random.split(key, count)), None)
+        return cls(
+            jax.vmap(functools.partial(generate, row=_ROW))(jax.random.split(key, count)), None
+        )
 
     def instance(self, own: Any) -> Instance:
         if self.common is None:
@@ -54,7 +56,10 @@ class Batch(NamedTuple):
     def passed(self, solutions: jaxadmm.Solution) -> int:
         """How many are certified, and pass the outside check."""
         results = jax.device_get((solutions.success, solutions.x, solutions.multipliers))
-        return sum(ok and check(i, x, q, 1e-5).passed for i, ok, x, q in zip(self.each(), *results, strict=True))
+        return sum(
+            ok and check(i, x, q, 1e-5).passed
+            for i, ok, x, q in zip(self.each(), *results, strict=True)
+        )
 
 
 def _in_turns(*runs: tuple[str, Batch]) -> list[tuple[int, float, float]]:

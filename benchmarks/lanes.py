@@ -11,12 +11,12 @@ from jaxadmm._transforms.instances import Instances
 from jaxadmm._util.targets import Target
 
 
-def counted(batch: Batch, target: Target) -> tuple[jax.Array, lockstep.Usage | None]:
+def counted(batch: Batch) -> tuple[jax.Array, lockstep.Usage | None]:
     """The instances certified, and what the lanes did."""
     tasks = batch.map(task_of)
     count = len(tasks.max_iter)
     instances = Instances.of(tasks, (count,), tuple((0,) for _ in jax.tree.leaves(tasks)))
-    solutions, usage = lockstep.run(instances, target, counted=True)
+    solutions, usage = lockstep.run(instances, Target.ACCELERATOR, counted=True)
     return solutions.success.sum(), usage
 
 
@@ -25,12 +25,10 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=4096)
     count = parser.parse_args().count
     print_machine()
-    print_header("tiles of", "matrices", "certified", "lane-steps", "needed")
-    for target, name in ((Target.ACCELERATOR, "an accelerator"), (Target.HOST, "a CPU")):
-        for shared in (True, False):
-            certified, usage = jax.jit(counted, static_argnums=1)(Batch.of(count, shared), target)
-            share = f"{usage.needed / usage.offered:.0%}"
-            print_row(name, "shared" if shared else "separate", certified, int(usage.offered), share)
+    print_header("matrices", "certified", "lane-steps", "needed")
+    for name in ("shared", "separate"):
+        certified, usage = jax.jit(counted)(Batch.of(count, shared=name == "shared"))
+        print_row(name, certified, int(usage.offered), f"{usage.needed / usage.offered:.0%}")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from jaxadmm._util.control import is_key, is_traced
 from jaxadmm._util.lifting import without_data
 from jaxadmm._util.programs import Program
 
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 16_384  # instances a device
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 16_384  # instances a device
 _SPLIT, _WHOLE = PartitionSpec("instances"), PartitionSpec()
 
 
@@ -33,7 +33,7 @@ def batch(
         *inputs: Pytrees of arrays, PRNG keys or batched sparse arrays, whose first axis indexes
             the instances.
         chunk_size: The most instances on the devices at once, rounded up to a multiple of their
-            number. `None` is 128 for each CPU device, or 16,384 for each accelerator.
+            number. `None` is 256 for each CPU device, or 16,384 for each accelerator.
         progress: Show a progress bar.
 
     Returns:

@@ -13,6 +13,7 @@ from helpers import TARGET, close, distance, on_simplex, solved, toy
 import jaxadmm
 from benchmarks.check import check
 from jaxadmm import Status, prox
+from jaxadmm._transforms import batching
 from problems import generate, rows
 
 TARGETS = np.random.default_rng(0).standard_normal((7, 3))
@@ -56,16 +57,36 @@ def test_nested(name):
     close(solutions.multipliers[0], 4 * solutions.multipliers[1])
 
 
+def test_a_cpu_takes_lock_step_only_where_it_pays(monkeypatch):
+    chosen = []
+
+    def spy(instances, on_cpu):
+        chosen.append(choose(instances, on_cpu))
+        raise InterruptedError
+
+    choose = batching._in_lock_step
+    monkeypatch.setattr(batching, "_in_lock_step", spy)
+    for count, solve in (
+        (300, toy),
+        (20, toy),
+        (300, lambda target: toy(A=target[None])),
+        (300, functools.partial(toy, h=prox.Simplex())),
+    ):
+        with pytest.raises(InterruptedError):
+            jax.eval_shape(jax.vmap(solve), np.ones((count, 3)))
+    assert chosen == [True, False, False, False]
+
+
 def test_an_empty_batch():
     assert jax.vmap(toy)(TARGETS[:0]).x.shape == (0, 3)
 
 
-@pytest.mark.parametrize("batching", ["sequential", "lockstep"])
-def test_shared_data_is_held_and_factorised_once(batching):
+@pytest.mark.parametrize("strategy", ["sequential", "lockstep"])
+def test_shared_data_is_held_and_factorised_once(strategy):
     A = np.random.default_rng(0).standard_normal((11, 3001))
 
     def solve(target):
-        method = jaxadmm.Auto(batching=batching, lanes=5)
+        method = jaxadmm.Auto(batching=strategy, lanes=5)
         return jaxadmm.solve(distance, 0 * target, A=A, b=0, args=(target,), method=method)
 
     traced = jax.jit(jax.vmap(solve)).lower(np.zeros((7, 3001))).as_text()

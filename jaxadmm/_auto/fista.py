@@ -97,8 +97,14 @@ def burst(
     # The test looks back two steps. Only a long burst is worth a second, bare copy of the step.
     bare = recipe.burst - _WATCHED if recipe.burst > _SHORT_BURST else 0
     x, w = state.x, state.forward
+
+    def turn(i: Array, carry: Any) -> Any:
+        for j in range(recipe.unrolled):
+            carry = step(recipe.unrolled * i + j, *carry)[:2]
+        return carry
+
     if bare:
-        x, w = repeat(bare, lambda i, carry: step(i, *carry)[:2], (x, w))
+        x, w = repeat(bare // recipe.unrolled, turn, (x, w))
 
     def watched(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, x1, _, w1, _, _, _ = carry

@@ -37,9 +37,10 @@ class Auto(Method):
 
     Attributes:
         batching: How `jax.vmap` runs a batch. `"sequential"` solves one instance after another;
-            `"lockstep"` advances `lanes` of them together, and refills the lanes that finish.
-            `"auto"` is the first on a CPU and the second on accelerators.
-        lanes: The instances in flight under `"lockstep"`. `None` chooses from the batch's size.
+            `"lockstep"` advances many with each kernel. `"auto"` is the second on accelerators,
+            and on a CPU for large batches of small problems that share their matrices.
+        lanes: The most instances that one kernel advances under `"lockstep"`. `None` fills the
+            device, within a bound on memory.
     """
 
     _scaled: ClassVar[bool] = True

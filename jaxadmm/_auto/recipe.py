@@ -29,6 +29,7 @@ class Recipe:
     eagerness: float = 0.08  # update q once |v| <= eagerness * c |A x - b|
     window: float = 2.0  # double c if |A x - b| takes window * c steps to halve
     burst: int = 5  # steps between two tests
+    unrolled: int = 1  # bare steps in a turn of their loop; with two, an accelerator copies nothing
     longest: int = 200  # steps in a sweep
     relax: float = 0.9  # M shrinks by this factor after each sweep
     accuracy: float = 3.0  # an eager sweep ends at a residual of this times |x - z| / lambda
@@ -40,6 +41,7 @@ class Recipe:
         """For where it runs, and for lock step, in which steps are cheap beside all else."""
         on_device = target is Target.ACCELERATOR
         recipe = dataclasses.replace(self, burst=_LONG_BURST) if lanes or on_device else self
+        recipe = dataclasses.replace(recipe, unrolled=2) if on_device else recipe
         if not lanes:
             return recipe
         if not on_device:

@@ -38,6 +38,10 @@ class Operator(Node):
         """The same map, with dense parts joined into one matrix."""
         return self
 
+    def for_lanes(self) -> "Operator":
+        """The same map, laid out for products with many vectors at once."""
+        return self
+
     def columns(self, like: Array) -> Array:
         """A as a matrix, for the dense factorisations of small problems."""
         return jax.vmap(self.apply, out_axes=1)(identity(like))
@@ -60,6 +64,18 @@ class Dense(Operator):
 
     def columns(self, like: Array) -> Array:
         return self.matrix
+
+    def for_lanes(self) -> Operator:
+        return _BothWays(self.shape, self.matrix, self.matrix.T)
+
+
+class _BothWays(Dense):
+    """A CPU's matrix product is three times slower if it has to transpose."""
+
+    transposed: Array
+
+    def apply(self, x: Array) -> Array:
+        return x @ self.transposed
 
 
 class Sparse(Operator):

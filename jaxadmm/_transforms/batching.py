@@ -18,7 +18,7 @@ from jaxadmm._transforms.plan import pays_on_cpu
 from jaxadmm._util import lapack
 from jaxadmm._util.control import typed_as
 from jaxadmm._util.custom import on_each_device
-from jaxadmm._util.lifting import Lifted
+from jaxadmm._util.lifting import programs_in
 from jaxadmm._util.targets import Target, on_target
 
 # Jitted so that the single solve, and each level of mapping, share one trace.
@@ -74,8 +74,7 @@ def _in_lock_step(instances: Instances, on_cpu: bool) -> bool:
 
 def _may_deadlock(task: Task) -> bool:
     """Whether lanes on a CPU could, in the user's own functions."""
-    nodes = jax.tree.leaves(task, is_leaf=lambda node: isinstance(node, Lifted))
-    return any(isinstance(n, Lifted) and lapack.may_deadlock(n.program.jaxpr) for n in nodes)
+    return any(lapack.may_deadlock(program.jaxpr) for program in programs_in(task))
 
 
 def _nothing(instances: Instances) -> Solution:

@@ -42,10 +42,14 @@ class _Table(NamedTuple):
     usage: Usage | None
 
 
-def run(instances: Instances, target: Target, counted: bool = False) -> tuple[Solution, Usage | None]:
+def run(
+    instances: Instances, target: Target, counted: bool = False
+) -> tuple[Solution, Usage | None]:
     """The usage is None unless `counted`."""
     task = instances.task.placed(target, lanes=True)
-    instances = instances._replace(task=task)
+    instances, rows = instances._replace(task=task), instances.rows
+    if rows is not None and not instances.row_axes and target is not Target.ACCELERATOR:
+        instances = instances._replace(rows=rows._replace(scaled=rows.scaled.for_lanes()))
     plan = plan_for(instances, target)
     count, parts = instances.count, -(-instances.count // plan.table)
 
@@ -163,7 +167,9 @@ def _unpack(like: State, packed: Array) -> State:
         nonlocal end
         begin, end = end, end + math.prod(kind.shape[1:])
         leaf = packed[:, begin:end].reshape(len(packed), *kind.shape[1:])
-        return lax.bitcast_convert_type(leaf, real) if kind.dtype == real else leaf.astype(kind.dtype)
+        return (
+            lax.bitcast_convert_type(leaf, real) if kind.dtype == real else leaf.astype(kind.dtype)
+        )
 
     return jax.tree.map(cut, like)
 

@@ -1,12 +1,14 @@
 """How many lanes lock step gives each of its stages, on each kind of device."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
+from jaxadmm._core.interface import Task
 from jaxadmm._core.state import start
 from jaxadmm._transforms.instances import Instances
-from jaxadmm._util.lifting import Lifted
+from jaxadmm._util.lifting import programs_in
+from jaxadmm._util.programs import Program
 from jaxadmm._util.pytree import nbytes
 from jaxadmm._util.targets import Target
 from jaxadmm._util.tiles import ACCELERATOR, CPU
@@ -18,6 +20,9 @@ _RESCUE_SHARE = 16  # and one in so many Newton steps or a diagnosis
 _PROBING = 16  # a measurement holds so many copies of f's intermediate values
 _MATRICES = 6  # and a dense Newton step so many matrices
 _VECTOR = 16  # a CPU's matrix products work on so many lanes at once
+_LEAST_BATCH = 256  # on a CPU: with fewer, the last tiles are too empty
+_MOST_VARIABLES = 400  # with more, one instance's products are as efficient as a tile's
+_OWN_VECTORS = 16  # an instance with more data of its own has nothing to gain from its neighbours
 
 
 class Plan(NamedTuple):
@@ -59,14 +64,26 @@ def plan_for(instances: Instances, target: Target) -> Plan:
 
 
 def pays_on_cpu(instances: Instances) -> bool:
-    return False
+    """Where lock step measures faster than solving in turn. `docs/batching.md` has the cases."""
+    task = jax.eval_shape(instances.stand_in)
+    problem, size = task.problem, task.problem.layout.size
+    vector = size * task.x0[0].dtype.itemsize
+    return (
+        task.method._scaled
+        and instances.count >= _LEAST_BATCH
+        and size <= _MOST_VARIABLES
+        and not instances.row_axes
+        and instances.own_bytes <= _OWN_VECTORS * vector
+        and problem.h.elementwise
+        and problem.equalities == problem.b.size
+        and not any(program.branches for program in _programs(task))
+    )
 
 
-def _intermediate_bytes(task: Any) -> int:
+def _intermediate_bytes(task: Task) -> int:
     """What one evaluation of the user's functions holds, at most."""
-    nodes = jax.tree.leaves(task.problem._replace(structure=None), is_leaf=_is_lifted)
-    return sum(node.program.footprint for node in nodes if _is_lifted(node))
+    return sum(program.footprint for program in _programs(task))
 
 
-def _is_lifted(node: Any) -> bool:
-    return isinstance(node, Lifted)
+def _programs(task: Task) -> list[Program]:
+    return programs_in(task.problem._replace(structure=None))

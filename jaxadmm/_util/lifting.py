@@ -44,6 +44,11 @@ class Lifted(Node):
         return self.program.jaxpr.invars[-1].aval
 
 
+def programs_in(tree: Any) -> list[Program]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Lifted))
+    return [node.program for node in nodes if isinstance(node, Lifted)]
+
+
 def lift(call: Callable[..., Any], bound: Any, *inputs: Any) -> Lifted:
     """Trace `call(bound, *inputs)`.
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
-from jax.extend.core.primitives import jit_p
+from jax.extend.core.primitives import cond_p, jit_p, while_p
 
 from jaxadmm._util.fingerprint import RULED, UNDIFFERENTIATED, fingerprint
 from jaxadmm._util.pytree import nbytes
@@ -40,6 +40,11 @@ class Program:
             if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
                 varying.update(equation.outvars)
         return nbytes([variable.aval for variable in varying])
+
+    @property
+    def branches(self) -> bool:
+        """Whether its data decide what it runs, so that lanes would wait for each other."""
+        return any(equation.primitive in (cond_p, while_p) for equation in equations(self.jaxpr))
 
     @property
     def ruled(self) -> bool:

@@ -36,12 +36,12 @@ def on_target(function: Callable[..., T], *inputs: Any) -> T:
 
     def flat(target: Target, *leaves: Any) -> T:
         with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
-            return function(target, *tree.unflatten(leaves))
+            return function(target, *jax.tree.unflatten(tree, leaves))
 
     usual = default_target()
     traced, shapes = jax.make_jaxpr(functools.partial(flat, usual), return_shape=True)(*leaves)
     results = _on_target_p.bind(*leaves, usual=usual, traced=traced, function=flat)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _evaluate(
@@ -61,6 +61,8 @@ def _lower(target: Target, context: Any, *operands: Any, **options: Any) -> Any:
 _on_target_p = Primitive("on_target")
 _on_target_p.multiple_results = True
 _on_target_p.def_impl(lambda *leaves, **options: _evaluate(options["usual"], *leaves, **options))
-_on_target_p.def_effectful_abstract_eval(lambda *_, traced, **__: (traced.out_avals, traced.effects))
+_on_target_p.def_effectful_abstract_eval(
+    lambda *_, traced, **__: (traced.out_avals, traced.effects)
+)
 mlir.register_lowering(_on_target_p, functools.partial(_lower, Target.ACCELERATOR))
 mlir.register_lowering(_on_target_p, functools.partial(_lower, Target.HOST), platform="cpu")

@@ -83,7 +83,7 @@ def compacted(
     tree = jax.tree.structure(otherwise)
 
     def evaluate(constants: list[Any]) -> T:
-        return tree.unflatten(jax.core.eval_jaxpr(traced.jaxpr, constants))
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(traced.jaxpr, constants))
 
     @custom_vmap
     def single(wanted: Array, key: Array, constants: list[Any], otherwise: T) -> T:
@@ -114,7 +114,9 @@ def compacted(
                 width = min(lanes(device), count)
 
                 def tile(indices: Array, found: T) -> T:
-                    return store(found, indices, over_lanes(lane, width)(indices, take(own, indices)))
+                    return store(
+                        found, indices, over_lanes(lane, width)(indices, take(own, indices))
+                    )
 
                 return for_tiles(queue(wanted), jnp.sum(wanted), width, tile, otherwise)
 

@@ -18,8 +18,10 @@ def simplex_shift(x: Array, total: Array, steps: Array) -> Array:
     """The t with sum(max(x - t steps, 0)) = total: the largest that any support would give."""
     ratios, steps = jnp.broadcast_arrays(x / steps, steps)
     if x.shape[-1] <= _AT_ONCE:
-        within = ~(ratios[..., None, :] < ratios[..., None])
-        mass, weight = (jnp.sum(jnp.where(within, v[..., None, :], 0), -1) for v in (x, steps))
+        # Two sums that shared one comparison would make XLA store its whole table.
+        mass = jnp.sum(jnp.where(ratios[..., None, :] < ratios[..., None], 0, x[..., None, :]), -1)
+        within = ratios[..., None, :] >= ratios[..., None]
+        weight = jnp.sum(jnp.where(within, steps[..., None, :], 0), -1)
     else:
         ordered = lax.sort((-ratios, x, steps), num_keys=1, is_stable=False)[1:]
         mass, weight = jnp.cumsum(jnp.stack(ordered), axis=-1)

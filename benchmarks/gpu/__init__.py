@@ -1,0 +1,1 @@
+"""Compile solves for a GPU on a machine without one. Nothing is run."""

@@ -1,0 +1,87 @@
+"""The forms that only an accelerator runs, here run on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+
+from benchmarks.batches import Batch
+from benchmarks.gpu.launches import Counts, Module
+from benchmarks.lanes import counted
+from jaxadmm._util import tiles
+from jaxadmm._util.targets import Target, on_target
+from jaxadmm.prox import _breakpoints as breakpoints
+
+
+@pytest.mark.parametrize("size", [1, 7, 64, 200, 9000])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_shifts_without_loops_meet_their_sums(size, dtype):
+    rng = np.random.default_rng(size)
+    x = rng.standard_normal((4, size)) * [[1], [1e-3], [10], [1]]
+    x[3] = np.round(x[3])  # ties
+    steps = np.exp(rng.standard_normal(x.shape) * [[1], [1], [1], [0]])
+    total, cap = np.full((4, 1), 0.3 * size), np.full((4, 1), 0.5)
+    data = [v.astype(dtype) for v in (x, total, cap, steps)]
+    tolerance = 300 * np.finfo(dtype).eps
+    shift = np.asarray(jax.jit(breakpoints.simplex_shift)(*data[:2], data[3]), float)
+    close(np.maximum(x - shift * steps, 0).sum(1, keepdims=True), total, tolerance)
+    shift = np.asarray(jax.jit(breakpoints.capped_shift)(*data), float)
+    close(np.clip(x - shift * steps, 0, cap).sum(1, keepdims=True), total, tolerance)
+
+
+def test_a_nan_spoils_only_its_own_shift():
+    x = np.array([[0.5, np.nan, 0.2], [0.5, 0.1, 0.2]])
+    shifts = breakpoints.simplex_shift(x, np.ones((2, 1)), np.ones((2, 3)))
+    assert not np.isfinite(shifts[0, 0])
+    close(shifts[1], -0.2 / 3)
+
+
+def test_an_accelerators_tiles_certify_a_batch_and_are_mostly_busy():
+    certified, usage = jax.jit(counted)(Batch.of(256, shared=True))
+    assert certified == 256
+    assert 0.6 < usage.needed / usage.offered < 1
+
+
+def test_only_the_lanes_that_want_a_rescue_pay_for_it():
+    seen = []
+
+    def rescue(value):
+        def dear():
+            jax.debug.callback(lambda v: seen.append(int(v)), value)
+            return 10 * value
+
+        return tiles.compacted(value % 3 == 0, dear, -value, value, lambda device: 1)
+
+    found = jax.jit(jax.vmap(rescue))(np.arange(8))
+    assert found.tolist() == [0, -1, -2, 30, -4, -5, 60, -7]
+    jax.effects_barrier()
+    assert sorted(seen) == [0, 3, 6]
+
+
+def test_each_target_gets_its_own_code():
+    marks = {Target.HOST: jnp.sin, Target.EXPORT: jnp.cos, Target.ACCELERATOR: jnp.tanh}
+    function = jax.jit(lambda x: on_target(lambda target, x: marks[target](x), x))
+    close(function(1.0), np.sin(1))
+    close(jax.export.export(function)(1.0).call(1.0), np.cos(1))
+    assert "tanh" in jax.export.export(function, platforms=["cuda"])(1.0).mlir_module()
+
+
+def test_counting_launches():
+    module = Module("""
+%slope (p: f32[4]) -> f32[4] {
+  ROOT %c = f32[4]{0} cosine(%p)
+%step (p: f32[4]) -> f32[4] {
+  %a = f32[4]{0} fusion(%p), kind=kLoop, calls=%slope
+  ROOT %b = f32[4]{0} copy(%a)
+%rescue (p: f32[4]) -> f32[4] {
+  ROOT %f = f32[4]{0} custom-call(%p), custom_call_target="cusolver_potrf_ffi"
+%round (p: f32[4]) -> f32[4] {
+  %w = (f32[4]{0}) while(%p), condition=%c, body=%step, config={"known_trip_count":{"n":"5"}}
+  %v = (f32[4]{0}) while(%p), condition=%c, body=%rescue
+  ROOT %s = f32[4]{0} sort(%w)
+ENTRY %main (p: f32[4]) -> f32[4] {
+  ROOT %w = (f32[4]{0}) while(%p), condition=%c, body=%round
+""")
+    assert module.step() == Counts(launches=2, waits=0, gradients=1)
+    assert module.main_loop() == Counts(launches=11, waits=2, gradients=5)
