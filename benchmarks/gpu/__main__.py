@@ -50,7 +50,11 @@ def _report(case: Case, dtype: str) -> bool:
     place = jax.sharding.SingleDeviceSharding(_device())
     with jax.enable_x64(dtype == "float64"):
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape in case.shapes]
-        program: Any = jax.jit(case.function).lower(*arguments).compile()
+        try:
+            program: Any = jax.jit(case.function).lower(*arguments).compile()
+        except jax.errors.JaxRuntimeError as error:
+            print_row(case.name, dtype, *"-----", f"NO: {str(error).splitlines()[0]:.100}")
+            return False
     text = program.as_text()
     module = Module(text)
     (launches, waits), step = module.main_loop().per_gradient(), module.step().per_gradient()

@@ -5,16 +5,18 @@ rotated, and that part of the change comes back as the derivative of an extra re
 A third derivative would need more, and is NaN at a tie. Values travel as rows, shape (..., 1, k).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxadmm._util import lapack
 from jaxadmm._util.custom import with_jvp
 from jaxadmm._util.numerics import eps
 
 _TIE_POWER = 0.6  # a gap below eps to this power, relative, would leave a quotient few digits
+_THIN = 16  # XLA can fail to tile a matrix product for a GPU if an axis is shorter than this
 
 
 class Eigh(NamedTuple):
@@ -29,6 +31,19 @@ class Svd(NamedTuple):
     right: Array  # transposed
     tied: Array  # as in `Eigh`, for the symmetric part between equal values that are not zero
     null: Array  # zero; it changes as x does between its two null spaces, off the diagonal
+
+
+def product(*matrices: Array) -> Array:
+    def times(a: Array, b: Array) -> Array:
+        if min(*a.shape[-2:], b.shape[-1]) >= _THIN:
+            return a @ b
+        return lax.platform_dependent(a, b, cpu=jnp.matmul, default=_summed)
+
+    return functools.reduce(times, matrices)
+
+
+def _summed(a: Array, b: Array) -> Array:
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
 
 
 def vanishes(gap: Array, values: Array) -> Array:
@@ -58,10 +73,10 @@ def _eigh_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tu
     values, basis, _ = found = eigh(*primals, True)
     gaps = values - values.mT
     ties = vanishes(gaps, values) & ~on_diagonal(gaps)
-    inner = basis.mT @ tangents[0] @ basis * _poison(ties, strict, gaps)
+    inner = product(basis.mT, tangents[0], basis) * _poison(ties, strict, gaps)
     rotation = ratio(inner, gaps, values)
     return found, Eigh(
-        values=diagonal(inner), basis=basis @ rotation, tied=jnp.where(ties, inner, 0)
+        values=diagonal(inner), basis=product(basis, rotation), tied=jnp.where(ties, inner, 0)
     )
 
 
@@ -76,20 +91,22 @@ def _svd_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tup
     gaps, zero = values - values.mT, vanishes(values, values)
     ties = vanishes(gaps, values) & ~on_diagonal(gaps)
     dx = tangents[0] * _poison(ties | zero, strict, gaps)
-    inner = left.mT @ dx @ right.mT
+    inner = product(left.mT, dx, right.mT)
     symmetric, dvalues = (inner + inner.mT) / 2, diagonal(inner)
     shared = ratio(symmetric, gaps, values)
     opposed = ratio((inner - inner.mT) / 2, values + values.mT, values)
     inverse = ratio(jnp.ones_like(values), values, values)
     ranged_left, ranged_right = jnp.where(zero, 0, left), jnp.where(zero.mT, 0, right)
-    null = dx - ranged_left @ (ranged_left.mT @ dx)
-    null -= (null @ ranged_right.mT) @ ranged_right
+    null = dx - product(ranged_left, product(ranged_left.mT, dx))
+    null -= product(null, ranged_right.mT, ranged_right)
     return found, Svd(
-        left=left @ (shared + opposed) + (dx @ right.mT - left @ inner) * inverse,
+        left=product(left, shared + opposed)
+        + (product(dx, right.mT) - product(left, inner)) * inverse,
         values=dvalues,
-        right=(shared - opposed).mT @ right + inverse.mT * (left.mT @ dx - inner @ right),
+        right=product((shared - opposed).mT, right)
+        + inverse.mT * (product(left.mT, dx) - product(inner, right)),
         tied=jnp.where(ties & ~zero, symmetric, 0),
-        null=null - (left * jnp.where(zero, dvalues, 0)) @ right,
+        null=null - product(left * jnp.where(zero, dvalues, 0), right),
     )
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._util.custom import with_jvp
-from jaxadmm.prox._decompositions import diagonal, eigh, on_diagonal, ratio, svd
+from jaxadmm.prox._decompositions import diagonal, eigh, on_diagonal, product, ratio, svd
 
 
 def _symmetric_image(
@@ -25,44 +25,48 @@ def _symmetric_image(
     slope = term._moving(values, mapped).astype(values.dtype)
     gaps = values.mT - values
     gain = ratio(mapped.mT - mapped, gaps, values, (slope + slope.mT) / 2)
-    bend = ratio(slope.mT - gain, gaps, values) * (tied @ inner)
+    bend = ratio(slope.mT - gain, gaps, values) * product(tied, inner)
     return mapped, slope, jnp.where(on_diagonal(inner), dmapped, gain * inner) + bend + bend.mT
 
 
 def _eigenvalues_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     values, basis, tied = eigh(primals[1], False)
-    image = _symmetric_image(primals, tangents, values, basis.mT @ tangents[1] @ basis, tied)[2]
-    return map_eigenvalues(*primals), basis @ image @ basis.mT
+    image = _symmetric_image(
+        primals, tangents, values, product(basis.mT, tangents[1], basis), tied
+    )[2]
+    return (map_eigenvalues(*primals), product(basis, image, basis.mT))
 
 
 @with_jvp(_eigenvalues_jvp)
 def map_eigenvalues(term: Any, x: Array, step: Array) -> Array:
     values, basis, _ = eigh(x, False)
-    return (basis * term._map(values, step)) @ basis.mT
+    return product(basis * term._map(values, step), basis.mT)
 
 
 def _singular_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (left, values, right, tied, null), dx = svd(primals[1], False), tangents[1]
-    inner = left.mT @ dx @ right.mT
+    inner = product(left.mT, dx, right.mT)
     mapped, slope, image = _symmetric_image(primals, tangents, values, (inner + inner.mT) / 2, tied)
 
     sums, skew = values + values.mT, (inner - inner.mT) / 2
     gain = ratio(mapped + mapped.mT, sums, values, slope)
-    bend = ratio(slope.mT - gain, sums, values) * (tied @ skew)
+    bend = ratio(slope.mT - gain, sums, values) * product(tied, skew)
     image += gain * skew + bend - bend.mT
 
     # What falls outside the singular vectors of a rectangular matrix is only rescaled.
     gain = ratio(mapped, values, values, slope)
     rescale = jnp.where(on_diagonal(tied), gain, tied * ratio(slope - gain, values, values))
-    outside = (dx @ right.mT - left @ inner) @ rescale @ right
-    outside += left @ (rescale @ (left.mT @ dx - inner @ right))
+    outside = product(product(dx, right.mT) - product(left, inner), rescale, right)
+    outside += product(left, product(rescale, product(left.mT, dx) - product(inner, right)))
 
     leaning = left * ratio(gain - slope[..., -1:], values, values)
-    outside += null @ (dx.mT @ leaning) @ right + leaning @ (right @ dx.mT @ null)
-    return map_singular_values(*primals), left @ image @ right + outside
+    outside += product(null, product(dx.mT, leaning), right) + product(
+        leaning, product(right, dx.mT, null)
+    )
+    return (map_singular_values(*primals), product(left, image, right) + outside)
 
 
 @with_jvp(_singular_jvp)
 def map_singular_values(term: Any, x: Array, step: Array) -> Array:
     left, values, right, _, _ = svd(x, False)
-    return (left * term._map(values, step)) @ right
+    return product(left * term._map(values, step), right)
