@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxadmm import Auto
 from jaxadmm._core.interface import Task
+from jaxadmm._model.constraints import Constraints
 from jaxadmm._solve import read_task
 from problems import Instance
 
@@ -33,7 +34,7 @@ def compiled(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 def task_of(i: Instance) -> Task:
     """What `i.solve()` hands to the loop, for measuring its parts."""
     options = Auto(), i.tolerance(), 10**5, None, 0, False
-    return read_task(i.f, i.x0, i.h, i.A, i.b, None, None, i.args, *options)
+    return read_task(i.f, i.x0, i.h, Constraints(A=i.A, b=i.b), i.args, *options)
 
 
 def geomean(values: Iterable[float]) -> float:

@@ -10,13 +10,17 @@ from jax import Array
 
 from jaxadmm._core.certificate import Candidate, Point, compare, judge
 from jaxadmm._core.limits import measure_limits
+from jaxadmm._core.linearisation import linearise
 from jaxadmm._core.rows import unscaled_rows
 from jaxadmm._core.scaling import measure_alone
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
+from jaxadmm._model.constraints import Constraints
 from jaxadmm._model.inputs import read_problem
-from jaxadmm._model.layout import join
+from jaxadmm._model.layout import MULTIPLIERS, Sections, join
 from jaxadmm._model.problem import Problem
+from jaxadmm._model.reading import is_plain
 from jaxadmm._util import checks
+from jaxadmm._util.control import is_traced
 from jaxadmm._util.numerics import largest, norm
 from jaxadmm._util.pytree import Node
 
@@ -57,12 +61,16 @@ def certify(
     b: Any = None,
     A_ub: Any = None,
     b_ub: Any = None,
+    g: Callable[..., Any] | None = None,
+    g_ub: Callable[..., Any] | None = None,
+    multipliers_g: Any = None,
+    multipliers_g_ub: Any = None,
     args: tuple[Any, ...] = (),
     tol: float | Array | AbsoluteTolerance | None = None,
 ) -> Certificate:
     """The residuals of a point and its multipliers, from any solver.
 
-    It works inside `jax.jit` and `vmap`. The keyword arguments are those of `solve`.
+    It works inside `jax.jit` and `vmap`. The other arguments are those of `solve`.
 
     Args:
         f: As in `solve`.
@@ -70,20 +78,23 @@ def certify(
         multipliers: One for each row of `A`, with the signs of `Solution.multipliers`.
         multipliers_ub: One for each row of `A_ub`. Negative ones count as zero, and so do those
             that are negligible beside their row's slack.
+        multipliers_g: One for each value that `g` returns, in that structure or flat.
+        multipliers_g_ub: Likewise for `g_ub`.
     """
-    problem, leaves = read_problem(
-        f, x, h, A, b, A_ub, b_ub, args, (multipliers, multipliers_ub, tol)
-    )
-    dtype, count = leaves[0].dtype, problem.equalities
-    duals = [
-        _read_multipliers("multipliers", multipliers, "A", count, dtype),
-        _read_multipliers("multipliers_ub", multipliers_ub, "A_ub", problem.b.size - count, dtype),
-    ]
+    rows = Constraints(A=A, b=b, A_ub=A_ub, b_ub=b_ub, g=g, g_ub=g_ub)
+    given = multipliers, multipliers_g, multipliers_ub, multipliers_g_ub
+    problem, leaves = read_problem(f, x, h, rows, args, (given, tol))
+    dtype = leaves[0].dtype
+    parts = zip(MULTIPLIERS, given, Sections._fields, problem.sections.counts, strict=True)
+    duals = [_read_multipliers(*part, dtype) for part in parts]
     return _certify(problem, leaves, duals, read_tolerance(tol, dtype))
 
 
 def _read_multipliers(name: str, values: Any, owner: str, count: int, dtype: Any) -> Any:
-    values = checks.cast(name, np.zeros(0) if values is None else values, dtype).reshape(-1)
+    parts = [
+        checks.cast(name, leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(values, is_plain)
+    ]
+    values = (jnp if is_traced(parts) else np).concatenate([np.zeros(0, dtype), *parts])
     if values.size != count:
         raise ValueError(
             f"{name} has {values.size} entries, but {owner} has {count} rows; give one a row."
@@ -95,17 +106,18 @@ def _read_multipliers(name: str, values: Any, owner: str, count: int, dtype: Any
 def _certify(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
     problem, given, multipliers = jax.lax.stop_gradient((problem, join(leaves), join(duals)))
     with jax.default_matmul_precision("highest"):
-        problem = problem._replace(h=problem.h.merged())
+        problem = problem.simplified(given)
         rows, x = unscaled_rows(problem.A, given.dtype), problem.h.project(given)
-        site, scale, here = measure_alone(problem, rows, x, problem.clamp(multipliers))
+        near = linearise(problem, x)
+        site, scale, here = measure_alone(*near.of(problem, rows), x, problem.clamp(multipliers))
         slack = problem.b - rows.user.apply(x)
-        mobility = rows.user.row_squares(scale.metric**-0.5)
+        mobility = near.of(problem, rows)[1].user.row_squares(scale.metric**-0.5)
         idle = ~problem.is_equality() & (multipliers * mobility < slack)
         multipliers = jnp.where(idle, 0, site.multipliers)
         site, limits = site._replace(multipliers=multipliers), None
         if not isinstance(tol, AbsoluteTolerance):
-            limits = measure_limits(problem, rows, tol, site, scale, here)
-        force = here.gradient + rows.user.adjoint(multipliers)
+            limits = measure_limits(*near.exactly(problem, rows), tol, site, scale, here)
+        force = here.gradient + rows.user.at(x).adjoint(multipliers)
         # A solution at the origin has no size to compare with, so there the user's units decide.
         vanishing = (largest(jnp.abs(given)) <= _NEGLIGIBLE * tol) if limits else False
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxadmm._core.solution import Solution
 from jaxadmm._model.composite import Composite
+from jaxadmm._model.constraints import Constraints
 from jaxadmm._model.inputs import read_problem, read_variables
 from jaxadmm._model.layout import join
 from jaxadmm._solve import solve
@@ -35,8 +36,8 @@ def multistart(
     """
     if options.get("warm_start") is not None:
         raise TypeError("warm_start would replace every start; pass its x as x0 instead.")
-    data = (options.get(name) for name in ("h", "A", "b", "A_ub", "b_ub"))
-    problem, leaves = read_problem(f, x0, *data, options.get("args", ()))  # type: ignore[call-arg]
+    rows = Constraints(*map(options.get, Constraints._fields))
+    problem, leaves = read_problem(f, x0, options.get("h"), rows, options.get("args", ()))
     layout = problem.layout
     if isinstance(starts, int | float | np.number):
         checks.integer("starts", starts, 1)

@@ -11,7 +11,9 @@ from jaxadmm._core.interface import Method, Task
 from jaxadmm._core.solution import Resume, Solution, Status
 from jaxadmm._core.state import structured
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
+from jaxadmm._model.constraints import Constraints
 from jaxadmm._model.inputs import read_problem
+from jaxadmm._model.layout import MULTIPLIERS
 from jaxadmm._model.problem import Problem
 from jaxadmm._transforms import derivative, host
 from jaxadmm._util import checks
@@ -29,6 +31,8 @@ def solve(
     b: Any = None,
     A_ub: Any = None,
     b_ub: Any = None,
+    g: Callable[..., Any] | None = None,
+    g_ub: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
     method: Method = Auto(),  # noqa: B008 (immutable)
     tol: float | jax.Array | AbsoluteTolerance | None = None,
@@ -37,7 +41,9 @@ def solve(
     history: int = 0,
     verbose: bool = False,
 ) -> Solution:
-    """Find a stationary point of f(x) + h(x) subject to A x = b and A_ub x <= b_ub.
+    """Find a stationary point of f(x) + h(x) subject to linear and nonlinear constraints.
+
+    They are A x = b, A_ub x <= b_ub, g(x) = 0 and g_ub(x) <= 0.
 
     It is pure, and works inside `jax.jit`, `vmap`, `grad`, `jvp` and `shard_map`. Called bare, it
     compiles once for given shapes and `f`. The working dtype is the widest float among the inputs.
@@ -53,8 +59,11 @@ def solve(
         b: One number for each row of `A`, or a scalar.
         A_ub: Like `A`, for inequalities.
         b_ub: Like `b`. A row bounded by infinity is ignored.
-        args: Further arguments of `f`. Arrays and floats are data; anything else, integers
-            included, is compiled in.
+        g: `g(x, *args)` gives a scalar, an array or a pytree of arrays, which must be zero. Any
+            smooth JAX function, like `f`. Only `Auto` takes it.
+        g_ub: Like `g`, for values that must be at most zero.
+        args: Further arguments of `f`, `g` and `g_ub`. Arrays and floats are data; anything else,
+            integers included, is compiled in.
         method: `Auto()`, or one of the paper's `AdaptADMM`, `VPADMM` and `FPADMM`.
         tol: A relative tolerance, or an `AbsoluteTolerance`. `None` is 1e-8 in float64 and 1e-4
             in float32.
@@ -66,9 +75,8 @@ def solve(
     Returns:
         The best point found. Check its `success`.
     """
-    task = read_task(
-        f, x0, h, A, b, A_ub, b_ub, args, method, tol, max_iter, warm_start, history, verbose
-    )
+    rows = Constraints(A=A, b=b, A_ub=A_ub, b_ub=b_ub, g=g, g_ub=g_ub)
+    task = read_task(f, x0, h, rows, args, method, tol, max_iter, warm_start, history, verbose)
     # Under `jit`, even a task made of constants must become part of the caller's program.
     if is_traced(task) or is_traced(jax.device_put(0)):
         with unchecked():
@@ -81,7 +89,7 @@ def solve(
 
 
 def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
-    """All of `solve`'s arguments, in order, checked."""
+    """All of `solve`'s arguments, in order and with the constraints gathered, checked."""
     *data, method, tol, max_iter, warm_start, history, verbose = arguments
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as jaxadmm.Auto(), got {method!r}.")
@@ -120,11 +128,11 @@ def _read_warm_start(warm_start: Any, problem: Problem, dtype: Any) -> Resume | 
     if not isinstance(warm_start, Solution):
         raise TypeError("warm_start must be a Solution; to start from a point, pass it as x0.")
     *numbers, scaled = warm_start._resume
-    had = numbers[0].shape, warm_start.multipliers.shape, warm_start.multipliers_ub.shape
-    wanted = (problem.layout.size,), (problem.equalities,), (problem.b.size - problem.equalities,)
+    counts = (sum(map(np.size, jax.tree.leaves(getattr(warm_start, name)))) for name in MULTIPLIERS)
+    had, wanted = (numbers[0].shape, *counts), ((problem.layout.size,), *problem.sections.counts)
     if had != wanted:
         raise ValueError(
-            f"warm_start's variables, equalities and inequalities have shapes {had}, but this "
-            f"problem's have {wanted}. Pass its x as x0 instead; map over a batch with jax.vmap."
+            f"warm_start's variables, and its rows of A, g, A_ub and g_ub, have shapes {had}, but "
+            f"this problem's have {wanted}. Pass its x as x0 instead; map over a batch with jax.vmap."
         )
     return Resume(*(checks.cast("warm_start", v, dtype) for v in numbers), scaled)  # type: ignore[call-arg]

@@ -42,7 +42,8 @@ def test_the_manual_lists_every_export():
 
 
 def test_imports_run_one_way():
-    layers = [["_util"], ["prox"], ["_model"], ["_core"], ["_auto", "_paper"], ["_transforms"]]
+    layers = [["_util"], ["_sparse", "prox"], ["_model"], ["_core"], ["_linear"]]
+    layers += [["_auto", "_paper"], ["_transforms"]]
     height = {name: i for i, names in enumerate([*layers, ["_solve"]]) for name in names}
     for path in (ROOT / "jaxadmm").glob("*/*.py"):
         own = path.parent.name

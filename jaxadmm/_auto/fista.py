@@ -89,7 +89,7 @@ def burst(
 
     def step(i: Array, x: Array, w1: Array) -> tuple[Array, ...]:
         multipliers = sub.estimate(problem, rows, x)
-        gradient = problem.gradient(x) + rows.scaled.adjoint(multipliers)
+        gradient = problem.gradient(x) + rows.scaled.at(x).adjoint(multipliers)
         w = x - steps * gradient - length * sub.pull * (x - sub.center)
         source = w + momentum(i) * (w - w1)
         return problem.h.prox_from(x, source, steps), w, source, multipliers

@@ -60,6 +60,8 @@ def _compare(
     worse = (incumbent.probed | _feasible(problem, rows, incumbent.at.x, now)) & (gain < -slack)
     # A probe that led back to an equally good point was a false alarm.
     wanted = ~worse & (~incumbent.probed | (gain > slack))
+    if iterate.memory.schedule is not None:
+        wanted &= jnp.logical_not(iterate.memory.schedule.proved)
     multipliers = rows.from_user(now.point.multipliers)
     return iterate._replace(x=now.point.x, multipliers=multipliers), worse, wanted
 
@@ -103,7 +105,7 @@ def _leave(
     incumbent = select(worse, incumbent._replace(retries=incumbent.retries + 1), left)
     schedule = iterate.memory.schedule
     if schedule is not None:  # a streak under way would lead straight back
-        schedule = schedule._replace(active=jnp.bool_(False), ripe=jnp.bool_(False))
+        schedule = schedule.abandoned()
     following = following._replace(
         multipliers=incumbent.multipliers,
         penalty=growth * found.firmness * iterate.penalty,

@@ -63,7 +63,7 @@ class Memory(NamedTuple):
     inner: Inner
     lag: Lag
     epochs: Epochs  # for the paper's multiplier test
-    schedule: Any  # a `newton_schedule.Schedule`, or None if the problem is too large
+    schedule: Any  # of the Newton steps, if there are any
     incumbent: Any  # an `inspection.Incumbent`
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._auto import fista, inspection, newton_schedule, newton_system, refinement, rules
+from jaxadmm._auto import fista, inspection, interior_streak, newton_schedule, refinement, rules
 from jaxadmm._auto.memory import Center, Inner, Lag, Memory, Units
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rescaling import rescale
@@ -25,6 +25,8 @@ from jaxadmm._core.interface import (
 from jaxadmm._core.rows import Rows, normalised_rows
 from jaxadmm._core.scaling import Sample, Scale
 from jaxadmm._core.solution import Resume
+from jaxadmm._linear.choice import solver_for
+from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.pytree import static
 from jaxadmm._util.targets import Target
@@ -73,7 +75,7 @@ class Auto(Method):
             penalty = jnp.where(warm.scaled & (warm.penalty > 0), inherited, penalty)
         schedule = None
         if self._refines(problem):
-            schedule = newton_schedule.first(problem, recipe, x, warm is not None)
+            schedule = self._planner(problem).first(problem, recipe, x, warm is not None)
         memory = Memory(
             units=Units(
                 metric=jnp.ones_like(x), weights=jnp.ones_like(side), size=zero, lipschitz=zero
@@ -87,7 +89,9 @@ class Auto(Method):
                 retry=jnp.bool_(False),
                 limit=zero,
                 # After a warm start, one burst finds the subgradient for Newton steps.
-                longest=jnp.int32(recipe.longest if warm is None else recipe.burst),
+                longest=jnp.int32(
+                    recipe.longest if warm is None and problem.A.linear else recipe.burst
+                ),
                 eager=jnp.bool_(True),
             ),
             lag=Lag(violation=zero + jnp.inf, steps=zero),
@@ -118,19 +122,28 @@ class Auto(Method):
         if not self._refines(problem):
             return update
         following = update.iterate
-        schedule = newton_schedule.after_sweep(self._settings, iterate, following)
+        schedule = self._planner(problem).after_sweep(self._settings, iterate, following)
         return update._replace(
             iterate=following._replace(memory=following.memory._replace(schedule=schedule))
         )
 
     def _refines(self, problem: Problem) -> bool:
-        return self._settings.newton and newton_system.fits(problem)
+        return self._settings.newton
+
+    def _semismooth(self, problem: Problem) -> bool:
+        """Such steps gain most from a good start, but may need a factor for each change of face."""
+        return problem.A.linear and solver_for(problem, self._target) is DenseSolver
+
+    def _planner(self, problem: Problem) -> Any:
+        return newton_schedule if self._semismooth(problem) else interior_streak
 
     def _refinement_due(self, iterate: Iterate, pace: Pace) -> Array:
-        return newton_schedule.due(iterate.memory.schedule, pace)
+        schedule = iterate.memory.schedule
+        return schedule.active | (schedule.ripe & pace.lenient)
 
     def _refine(self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation) -> Refinement:
-        return refinement.refine(problem, rows, self._settings, iterate, now)
+        refine = refinement.refine if self._semismooth(problem) else interior_streak.refine
+        return refine(problem, rows, self._settings, iterate, now)
 
     def _inspect(
         self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation

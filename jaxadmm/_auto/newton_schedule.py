@@ -1,6 +1,6 @@
 """When `Auto` tries a streak of Newton steps, and for how long."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +8,8 @@ from jax import Array
 from jaxadmm._auto import newton, newton_system
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._core.certificate import Candidate
-from jaxadmm._core.interface import Iterate, Pace
-from jaxadmm._core.scaling import Sample
+from jaxadmm._core.interface import Iterate
+from jaxadmm._core.scaling import Sample, Scale
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.numerics import largest
 
@@ -36,6 +36,17 @@ class Schedule(NamedTuple):
     waited: Array
     still: Array  # the entries that the last sweep left unchanged
     ripe: Array  # the wait is over
+
+    @property
+    def proved(self) -> bool:
+        """Whether the latest candidate is known not to be a saddle."""
+        return False
+
+    def measured(self, scale: Scale, first: Array) -> Self:
+        return self
+
+    def abandoned(self) -> Self:
+        return self._replace(active=jnp.bool_(False), ripe=jnp.bool_(False))
 
 
 def usual_wait(problem: Problem, recipe: Recipe) -> float:
@@ -73,10 +84,6 @@ def after_sweep(recipe: Recipe, before: Iterate, after: Iterate) -> Schedule:
     return old._replace(
         waited=waited, still=still, ripe=ripe & ~after.memory.inner.retry & inner.eager
     )
-
-
-def due(schedule: Schedule, pace: Pace) -> Array:
-    return schedule.active | (schedule.ripe & pace.lenient)
 
 
 def after_newton(problem: Problem, recipe: Recipe, old: Schedule, better: Array) -> Schedule:

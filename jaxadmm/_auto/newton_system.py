@@ -12,16 +12,9 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._util import lapack
 from jaxadmm._util.numerics import identity, positive_or_one
 
-MAX_VARIABLES = 2000
-MAX_ENTRIES = 10**7  # rows times variables
 _OVERHEAD = 3e5  # the cost of the smallest step
 _PASSES = 30  # and that of each entry of the matrix, to form and copy it
 _BLOCKED_SPEED = 2  # matrix products and factors do so many operations for the cost of one
-
-
-def fits(problem: Problem) -> bool:
-    rows, size = problem.A.shape
-    return size <= MAX_VARIABLES and rows * size <= MAX_ENTRIES
 
 
 def cost(problem: Problem) -> float:
@@ -68,5 +61,4 @@ class DenseSystem(NamedTuple):
             gram += self.A[count:].T @ (weights * self.A[count:])
         # The matrix is symmetric, and its transpose is already in LAPACK's layout.
         factor = lapack.cholesky((self.hessian + penalty * gram + matrix).T)
-        half = lapack.solve_triangular(factor, side, lower=True)
-        return lapack.solve_triangular(factor, half, lower=True, transpose_a=True)
+        return lapack.solve_cholesky(factor, side)

@@ -9,7 +9,7 @@ import jax
 
 from jaxadmm._util.targets import Target
 
-_LONG_BURST = 16  # steps whose launches outnumber those of a test and a certificate two to one
+_LONG_BURST = 18  # steps whose launches outnumber those of a test and a certificate two to one
 _CPU_DELAY, _DEVICE_DELAY = 2, 6  # how much cheaper lanes make a step, beside a Newton step
 _LANES_SWEEP = 6  # Newton steps: a tile waits for its slowest lane
 
@@ -36,11 +36,13 @@ class Recipe:
     newton_wait: float = 20.0  # first-order work before a streak, in Newton steps
     unsettled_wait: float = 2.0  # and that many times more while the active set still changes
     newton_sweep: int = 100  # the most Newton steps between two certificates
+    target: Target = Target.HOST
 
     def adapted(self, target: Target, lanes: bool) -> "Recipe":
         """For where it runs, and for lock step, in which steps are cheap beside all else."""
         on_device = target is Target.ACCELERATOR
-        recipe = dataclasses.replace(self, burst=_LONG_BURST) if lanes or on_device else self
+        recipe = dataclasses.replace(self, target=target)
+        recipe = dataclasses.replace(recipe, burst=_LONG_BURST) if lanes or on_device else recipe
         recipe = dataclasses.replace(recipe, unrolled=2) if on_device else recipe
         if not lanes:
             return recipe

@@ -17,12 +17,12 @@ from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Iterate, Refinement, Situation
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.scaling import Sample
+from jaxadmm._linear.system import SWEEP_OPERATIONS
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import select, when
 from jaxadmm._util.numerics import dots, identity, is_long
 from jaxadmm._util.stages import hot_stage, stage
 
-_SWEEP_OPERATIONS = 4e9  # about a second's worth, so that a solve stays interruptible
 _LEAST_STEPS = 4  # in a sweep
 _MISFIT = 0.1  # the scale is measured again if the model's gradient is out by this share
 
@@ -82,7 +82,7 @@ def _review(
 
 @stage
 def _hessian(problem: Problem, sizes: Array, center: Sample) -> Array:
-    return problem.hessian(center.x, sizes)(identity(center.x))
+    return problem.hessian(center.x, 0 * problem.b, sizes)(identity(center.x))
 
 
 @hot_stage
@@ -104,7 +104,7 @@ def _solve(
         limit=memory.inner.limit,
         reach=REACH * jnp.maximum(memory.units.length(center.x), memory.units.size),
     )
-    budget = int(min(max(_SWEEP_OPERATIONS / cost(problem), _LEAST_STEPS), recipe.newton_sweep))
+    budget = int(min(max(SWEEP_OPERATIONS / cost(problem), _LEAST_STEPS), recipe.newton_sweep))
     state = newton.solve(problem, model, memory.schedule.streak.newton, budget)
     trial = newton.candidate_of(problem, model, state)
     return state, trial, hessian @ (trial.x - center.x)

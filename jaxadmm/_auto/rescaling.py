@@ -14,7 +14,7 @@ from jaxadmm._util.numerics import geometric_mean, largest, norm, positive_or_on
 
 _DRIFT = 8.0  # a step that is out by this factor is worth the loss of the momentum
 STEEP = 10.0  # f is steep at a bound if its gradient changes this much faster than expected
-_COLLAPSE = 1e-3  # if the scale falls by more, old multipliers would take long to unlearn
+_COLLAPSE = 1e-3  # if a row's scale falls by more, its multiplier would take long to unlearn
 
 
 def rescale(
@@ -40,6 +40,10 @@ def rescale(
     # A row that the others imply has been left short. It is mostly rounding, and must stay so.
     was, now = (positive_or_one(rows.scaled.row_squares(v)) for v in (rows.columns, metric**-0.5))
     weights = was / now
+    if scale.row_squares is not None:
+        weights = 1 / positive_or_one(rows.weights**2 * scale.row_squares)
+        drift = largest(jnp.maximum(weights / memory.units.weights, memory.units.weights / weights))
+        adopted |= memory.inner.eager & (drift > _DRIFT**2) & (drift < jnp.inf)
     penalty = jnp.maximum(recipe.penalty, iterate.penalty / jnp.maximum(level, 1))
     lipschitz = 1 + 1 / recipe.stepsize + penalty * min(problem.b.size, 1)
     fresh = restart(rows, iterate, at, lipschitz)
@@ -48,13 +52,15 @@ def rescale(
     size = jnp.maximum(norm(root * at.x), distance)
     size = jnp.where(size > 0, size, positive_or_one(norm(root * scale.geometry.sizes)))
     units = Units(metric=metric, weights=weights, size=size, lipschitz=lipschitz)
+    falls = jnp.where(first, 1, weights / memory.units.weights)
     fresh = fresh._replace(
-        multipliers=iterate.multipliers * jnp.where(level < _COLLAPSE, level, 1),
+        multipliers=iterate.multipliers * jnp.where(falls < _COLLAPSE, falls, 1),
         penalty=penalty,
         stepsizes=jnp.full_like(iterate.stepsizes, recipe.stepsize),
         memory=fresh.memory._replace(
             units=units,
             inner=fresh.memory.inner._replace(limit=jnp.zeros_like(size)),
+            schedule=memory.schedule and memory.schedule.measured(scale, first),
             incumbent=select(first, memory.incumbent._replace(at=at), memory.incumbent),
         ),
     )

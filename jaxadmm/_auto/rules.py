@@ -73,10 +73,15 @@ def update(
         iterate=following,
         multipliers_changed=changed,
         met_nonfinite=old.blocked | ~reading.finite,
-        broken=~jnp.isfinite(memory.center.value + norm(0 * memory.center.gradient)),
+        broken=_broken(problem, memory.center),
         exhausted=stepsize * huge(stepsize) < 1,
         misfit=misfits(following, lipschitz),
     )
+
+
+def _broken(problem: Problem, center: Center) -> Array:
+    rows = 0 if problem.A.linear else norm(0 * center.offsets)
+    return ~jnp.isfinite(center.value + norm(0 * center.gradient) + rows)
 
 
 def _scaled_limit(reading: Reading) -> Array:

@@ -113,7 +113,7 @@ def judge(
         subgradient, multipliers = (jnp.where(flat, 0, v) for v in (subgradient, multipliers))
     offsets = rows.user.apply(x) - problem.b
     violation = violations(problem, offsets, multipliers)
-    residual = gradient + subgradient + rows.user.adjoint(multipliers)
+    residual = gradient + subgradient + rows.user.at(x).adjoint(multipliers)
 
     # Rounding counts against the point, so a lucky zero cannot meet an unreachable tolerance.
     forces = jnp.abs(gradient) + jnp.abs(subgradient)

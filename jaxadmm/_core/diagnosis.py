@@ -19,6 +19,7 @@ from jaxadmm._util.numerics import (
     largest,
     norm,
     positive_or_one,
+    probe,
 )
 
 _FAR = 1e3  # in units of the data's size: x may be running away
@@ -76,6 +77,10 @@ def escape(problem: Problem, rows: Rows, origin: Origin, reading: Reading) -> tu
     violation = largest(jnp.abs(problem.clamp(reading.offsets)) / rows.norms)
     gone = largest(magnitude / horizon) > 1
     gone &= violation <= _NEARLY_FEASIBLE * largest(magnitude / rows.columns)
+    if not problem.A.linear:  # such a row can stay violated by little while x grows without end
+        change = jnp.abs(problem.A.at(point.x).apply(point.x * probe(point.x)))
+        excess = jnp.abs(problem.clamp(reading.offsets)) - eps(change) ** 0.5 * change
+        gone &= largest(jnp.where(problem.sections.nonlinear(), excess, 0)) == 0
     if float(jnp.finfo(fall.dtype).max) > _PLUNGE:
         gone |= reading.feasible & (fall > _PLUNGE * (1 + jnp.abs(origin.objective)))
     return downhill & (largest(magnitude / origin.sizes) > _FAR), downhill & gone

@@ -9,7 +9,16 @@ from jaxadmm._core.equilibration import balance_columns
 from jaxadmm._core.rows import Rows
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import repeat
-from jaxadmm._util.numerics import dots, eps, geometric_mean, huge, largest, positive_or_one, probe
+from jaxadmm._util.numerics import (
+    clear_of,
+    dots,
+    eps,
+    geometric_mean,
+    huge,
+    largest,
+    positive_or_one,
+    probe,
+)
 
 _APPROACH = 1e-2  # curvature is measured at no less than this share of its last distance to a bound
 _OUTLIER = 4.0  # a variable may exceed its size by this factor
@@ -109,6 +118,6 @@ def _interior(problem: Problem, x: Array, sizes: Array, previous: Array) -> Arra
     lower, upper = problem.h.bounds(x)
     gaps = (_APPROACH * jnp.minimum(sizes, jnp.abs(previous - side)) for side in (lower, upper))
     inside = jnp.clip(x, lower + next(gaps), upper - next(gaps))
-    inside = problem.clear_of_bounds(jnp.where(lower < upper, inside, x))
+    inside = clear_of(jnp.where(lower < upper, inside, x), lower, upper)
     # Weighted so, the projection scales the entries of a simplex instead of zeroing small ones.
     return problem.h.project(inside, positive_or_one(jnp.abs(inside)))

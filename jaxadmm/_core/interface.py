@@ -173,4 +173,4 @@ class Task(Node):
         """The task with alike leaves stacked, unless its blocks are the leaves."""
         if getattr(self.method, "blocks", None) == "leaf":
             return self
-        return self._replace(problem=self.problem._replace(h=self.problem.h.merged()))
+        return self._replace(problem=self.problem.simplified(self.x0[0]))

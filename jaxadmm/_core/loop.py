@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core import diagnosis, measurement, verdict
+from jaxadmm._core import diagnosis, measurement, verdict, violation
 from jaxadmm._core.interface import Inspection, Pace, Refinement, Task
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Solution, Status
@@ -118,7 +118,8 @@ def diagnose(task: Task, rows: Rows, state: State) -> State:
 @stage
 def _seek_proof(problem: Problem, rows: Rows, state: State) -> State:
     sizes = state.scale.geometry.widest
-    proved = diagnosis.proves_infeasible(problem, rows, sizes, state.candidate)
+    seek = diagnosis.proves_infeasible if problem.A.linear else violation.locally_infeasible
+    proved = seek(problem, rows, sizes, state.candidate)
     return state._replace(
         status=jnp.where(proved, Status.INFEASIBLE.value, state.status),
         due=select(proved, verdict.nothing_due(), state.due._replace(diagnose=jnp.bool_(False))),

@@ -8,6 +8,7 @@ from jax import Array
 from jaxadmm._core.geometry import Geometry, Site, measure_geometry
 from jaxadmm._core.interface import Task
 from jaxadmm._core.limits import SECANTS, Limits, measure_limits
+from jaxadmm._core.linearisation import Linearisation, linearise
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.scaling import Sample, Scale, measure_scale, sample
 from jaxadmm._core.state import State, clock
@@ -30,25 +31,31 @@ class _Findings(NamedTuple):
 
 def measure(task: Task, rows: Rows, state: State) -> State:
     """Only the middle part evaluates f, so the others survive an edit of it."""
-    site, judged, geometry = _survey(task.problem.without_f(), rows, state)
-    found = _examine(task.problem, rows, task.tol, site, geometry)
+    site, judged, near, geometry = _survey(task.problem.without_f(), rows, state)
+    found = _examine(task.problem, rows, near, task.tol, site, geometry)
     return _adopt(task.without_f(), rows, site, judged, found, state)
 
 
 @stage
-def _survey(problem: Problem, rows: Rows, state: State) -> tuple[Site, Array, Geometry]:
+def _survey(
+    problem: Problem, rows: Rows, state: State
+) -> tuple[Site, Array, Linearisation, Geometry]:
     (site, judged), old = _site(rows, state), state.scale
-    return site, judged, measure_geometry(problem, rows, site, old.geometry, 1 / old.metric)
+    near = linearise(problem, site.x, jnp.where(old.geometry.known, old.geometry.sizes, 0))
+    geometry = measure_geometry(*near.of(problem, rows), site, old.geometry, 1 / old.metric)
+    return site, judged, near, geometry
 
 
 @stage
-def _examine(problem: Problem, rows: Rows, tol: Any, site: Site, geometry: Geometry) -> _Findings:
+def _examine(
+    problem: Problem, rows: Rows, near: Linearisation, tol: Any, site: Site, geometry: Geometry
+) -> _Findings:
     here = sample(problem, site.x)
     inner = here if problem.f.polynomial else sample(problem, geometry.interior)
-    scale, products = measure_scale(problem, rows, site, geometry, inner)
+    scale, products = measure_scale(*near.of(problem, rows), site, geometry, inner)
     limits, gradients = None, products + (1 if inner is here else 2)
     if not isinstance(tol, AbsoluteTolerance):
-        limits = measure_limits(problem, rows, tol, site, scale, here)
+        limits = measure_limits(*near.exactly(problem, rows), tol, site, scale, here)
         gradients += SECANTS
     return _Findings(scale=scale, limits=limits, here=here, inner=inner, gradients=gradients)
 

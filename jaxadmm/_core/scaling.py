@@ -28,6 +28,7 @@ from jaxadmm._util.numerics import (
 )
 
 _POWER_STEPS = 2  # the line search mends what so few leave
+_FAINT = 1e-8  # of f's usual variation
 
 
 class Sample(NamedTuple):
@@ -44,20 +45,25 @@ def sample(problem: Problem, x: Array) -> Sample:
 
 class Scale(NamedTuple):
     geometry: Geometry
-    curvature: Array  # f's own, for each variable; zero where f is linear
+    curvature: Array  # the Lagrangian's, for each variable; zero where it is linear
     metric: Array  # the inverse of each variable's step
+    row_squares: Array | None  # the rows' squared lengths in that metric, unless they are linear
 
 
-def unmeasured(x: Array) -> Scale:
-    ones = jnp.ones_like(x)
-    return Scale(geometry=unmeasured_geometry(x), curvature=jnp.zeros_like(x), metric=ones)
+def unmeasured(problem: Problem, x: Array) -> Scale:
+    return Scale(
+        geometry=unmeasured_geometry(x),
+        curvature=jnp.zeros_like(x),
+        metric=jnp.ones_like(x),
+        row_squares=None if problem.A.linear else jnp.ones_like(problem.b),
+    )
 
 
 def measure_scale(
     problem: Problem, rows: Rows, site: Site, geometry: Geometry, at: Sample
 ) -> tuple[Scale, Array]:
     """The scale by f's derivatives at a point beside the site, and the Hessian products taken."""
-    hessian = problem.hessian(at.x, geometry.sizes)
+    hessian = problem.hessian(at.x, site.multipliers, geometry.sizes)
     units = jnp.where(geometry.known, geometry.sizes, 1)
     curvature, products = curvatures(hessian, units**-2)
     slope = finite_or_zero(jnp.abs(at.gradient) + jnp.abs(site.subgradient))
@@ -73,14 +79,19 @@ def measure_scale(
         return columns * hessian((columns * vector / positive_or_one(norm(vector)))[None])[0]
 
     spectral = norm(repeat(_POWER_STEPS, power, typed_as(probe(metric), metric)))
-    scale = Scale(geometry=geometry, curvature=curvature, metric=metric * jnp.maximum(1, spectral))
+    metric *= jnp.maximum(1, spectral)
+    squares = None if problem.A.linear else rows.user.row_squares(lax.rsqrt(metric))
+    scale = Scale(geometry=geometry, curvature=curvature, metric=metric, row_squares=squares)
     return scale, products + _POWER_STEPS
 
 
 def measure_alone(
     problem: Problem, rows: Rows, x: Array, multipliers: Array
 ) -> tuple[Site, Scale, Sample]:
-    """The scale at a point that comes without a run. A first pass finds what h holds."""
+    """The scale at a point that comes without a run. A first pass finds what h holds.
+
+    The rows must be linear, or linearised there.
+    """
     here = sample(problem, x)
     force = finite_or_zero(here.gradient + rows.user.adjoint(multipliers))
 
@@ -94,7 +105,7 @@ def measure_alone(
         return site._replace(subgradient=(source - problem.h.prox(source, steps)) / steps), scale
 
     site = Site(x=x, subgradient=0 * x, multipliers=multipliers, outset=jnp.abs(x))
-    return *repeat(2, measure, (site, unmeasured(x))), here
+    return *repeat(2, measure, (site, unmeasured(problem, x))), here
 
 
 def softest_metric(scale: Scale) -> Array:
@@ -112,6 +123,12 @@ def _stiffness(geometry: Geometry, curvature: Array, slope: Array) -> Array:
     sizes, known, coupled, held = geometry.sizes, geometry.known, geometry.coupled, geometry.held
     bent, changes = curvature > 0, jnp.where(coupled, slope * sizes, 0)
     linear = geometric_mean(jnp.where(held, 0, changes), geometric_mean(changes, 0))
+    # A cost that has all but vanished, as in a Gaussian's tail, must not drag the rest down.
+    free = (coupled & ~held).astype(sizes.dtype)
+    roots, count = dots((jnp.maximum(changes, curvature * sizes**2) ** 0.25, free), (free, free))
+    linear = jnp.where(
+        linear > 0, jnp.maximum(linear, _FAINT * (roots / positive_or_one(count)) ** 4), 0
+    )
     # The softest variables dominate a row, so it is those that the others should resemble.
     counted = coupled & bent & ~held
     softness = jnp.where(counted, 1 / jnp.maximum(curvature * sizes**2, linear), 0)

@@ -4,6 +4,7 @@ import enum
 import textwrap
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -42,8 +43,8 @@ _MESSAGES = {
         "the sign of f."
     ),
     Status.NONFINITE: (
-        "The data, f or its gradient gave NaN or infinity. Check the inputs, and use h to keep x "
-        "where f is defined."
+        "The data, f, g, g_ub or a gradient gave NaN or infinity. Check the inputs, and use h to "
+        "keep x where the functions are defined."
     ),
     Status.STALLED: (
         "The residuals stopped falling short of the tolerance. Loosen tol, or use float64 inputs "
@@ -51,6 +52,11 @@ _MESSAGES = {
         "FPADMM, raise the penalty."
     ),
 }
+_LOCALLY_INFEASIBLE = (
+    "No point nearby meets the constraints: the violation has a local minimum above zero. With g "
+    "or g_ub that evidence is only local. Check the constraints and the bounds for a "
+    "contradiction, or try other starts, as jaxadmm.multistart does."
+)
 
 
 class Stats(NamedTuple):
@@ -92,9 +98,12 @@ class Solution(Node):
         x: The point, with the structure of `x0`.
         multipliers: One for each row of `A`.
         multipliers_ub: One for each row of `A_ub`, nonnegative.
+        multipliers_g: With the structure of what `g` returns, or `None` without it.
+        multipliers_g_ub: Likewise for `g_ub`, and nonnegative.
         objective: f(x) + h(x).
         residual: v, with the structure of `x0`. It lies in
-            grad f(x) + subdifferential of h + A^T multipliers + A_ub^T multipliers_ub.
+            grad f(x) + subdifferential of h + A^T multipliers + A_ub^T multipliers_ub,
+            plus the like terms for the Jacobians of `g` and `g_ub`.
         stationarity: The norm of v.
         feasibility: The norm of the constraints' violation. An inequality whose multiplier is
             positive counts as an equality, so this covers complementarity too.
@@ -118,14 +127,28 @@ class Solution(Node):
     stats: Stats
     history: History | None
     _resume: Resume
+    multipliers_g: Any = None
+    multipliers_g_ub: Any = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks the last fields."""
+        vars(self).update({"multipliers_g": None, "multipliers_g_ub": None} | state)
+
+    def _message(self, status: int) -> str:
+        nonlinear = jax.tree.leaves((self.multipliers_g, self.multipliers_g_ub))
+        return (
+            _LOCALLY_INFEASIBLE
+            if nonlinear and status == Status.INFEASIBLE
+            else Status(status).message
+        )
 
     @property
     def message(self) -> str:
         """What the status means and what to try; for a batch, a line for each status in it."""
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
+            return self._message(int(self.status))
         counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
-        return "\n".join(f"{n} {Status(s).name}: {Status(s).message}" for s, n in counts)
+        return "\n".join(f"{n} {Status(s).name}: {self._message(s)}" for s, n in counts)
 
     def __repr__(self) -> str:
         if (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core import diagnosis, history, limits, progress, scaling
+from jaxadmm._core import diagnosis, history, limits, linearisation, progress, scaling
 from jaxadmm._core.certificate import Candidate, Point
 from jaxadmm._core.interface import Iterate, Situation, Task
 from jaxadmm._core.rows import Rows
@@ -120,6 +120,7 @@ def start(task: Task, rows: Rows) -> State:
         multipliers = problem.clamp(jnp.where(usable, warm.multipliers, 0))
         warm = warm._replace(multipliers=multipliers)
     x = problem.h.project(x)
+    x = x if problem.A.linear else linearisation.off_critical_points(problem, x)
     iterate = task.method._start(problem, rows, x, warm)
     inf, zero, no = jnp.full((), jnp.inf, x.dtype), jnp.int32(0), jnp.bool_(False)
     status = jnp.where(problem.h.invalid(), Status.INFEASIBLE.value, RUNNING)
@@ -141,7 +142,7 @@ def start(task: Task, rows: Rows) -> State:
         standing=Standing(pending=no, refined=no, measured=no),
         latest=unjudged,
         best=unjudged,
-        scale=scaling.unmeasured(x),
+        scale=scaling.unmeasured(problem, x),
         limits=limits.unmeasured(x, problem.b) if is_relative(task) else None,
         next_measurement=zero,
         outset=jnp.zeros_like(x),
@@ -174,7 +175,7 @@ def start(task: Task, rows: Rows) -> State:
 
 def finish(task: Task, rows: Rows, state: State) -> Solution:
     """The solution, with x and the residual still flat."""
-    iterate, count, status = state.iterate, task.problem.equalities, state.status
+    iterate, status = state.iterate, state.status
     # A success, and a proof of infeasibility or unboundedness, belong to the last point.
     last = status == Status.CONVERGED.value
     last |= (status == Status.INFEASIBLE.value) | (status == Status.UNBOUNDED.value)
@@ -190,8 +191,7 @@ def finish(task: Task, rows: Rows, state: State) -> Solution:
     )
     solution = Solution(
         x=best.x,
-        multipliers=best.multipliers[:count],
-        multipliers_ub=best.multipliers[count:],
+        **task.problem.sections.named(best.multipliers),
         objective=jnp.where(judged, best.objective, jnp.nan),
         residual=jnp.where(judged, best.residual, jnp.nan),
         stationarity=jnp.where(judged, best.stationarity, jnp.nan),

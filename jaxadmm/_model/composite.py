@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxadmm._model.layout import join, split
+from jaxadmm._model.operators import Sparse
 from jaxadmm._util.pytree import Node, static
-from jaxadmm.prox._term import Shape, Term
+from jaxadmm.prox._term import Form, Shape, Term, Zero
 
 
 class Composite(Node):
@@ -33,6 +34,55 @@ class Composite(Node):
     def least_at_zero(self) -> bool:
         """Whether h is never negative, so that it is least wherever it is zero."""
         return all(getattr(term, "value_fn", None) is None for term in self.terms)
+
+    @property
+    def has_form(self) -> bool:
+        """Whether all of its terms do."""
+        return all(term._form() is not None for term in self.terms)
+
+    @property
+    def sum_count(self) -> int:
+        return sum(math.prod(self.shapes[i][:-1]) for i in self._summed())
+
+    def _summed(self) -> list[int]:
+        forms = (term._form() or Form() for term in self.terms)
+        return [i for i, form in enumerate(forms) if form.total is not None]
+
+    def form(self, like: Array) -> Form:
+        """Of the terms that have one, entry by entry. Its `total` is for the rows of `sums`."""
+        forms = [term._form() or Form() for term in self.terms]
+
+        def flat(values: tuple[Any, ...]) -> Array | None:
+            if all(value is None for value in values):
+                return None
+            pairs = zip(split(like, self.shapes), values, strict=True)
+            return join([jnp.full_like(part, 0 if v is None else v) for part, v in pairs])
+
+        totals = [
+            jnp.broadcast_to(forms[i].total, (*self.shapes[i][:-1], 1)) for i in self._summed()
+        ]
+        fields = list(zip(*forms, strict=True))[:-1]
+        return Form(*map(flat, fields), total=join(totals) if totals else None)  # type: ignore[misc]
+
+    def sums(self, like: Array) -> Sparse:
+        """A row for each copy whose entries have a fixed sum."""
+        places = split(lax.iota(jnp.int32, like.size), self.shapes)
+        rows, cols, count = [], [], 0
+        for i in self._summed():
+            cols.append(places[i])
+            rows.append(count + lax.iota(jnp.int32, places[i].size) // self.shapes[i][-1])
+            count += math.prod(self.shapes[i][:-1])
+        return Sparse(
+            (count, like.size), jnp.ones_like(join(cols), like.dtype), join(rows), join(cols)
+        )
+
+    def formed(self) -> np.ndarray:
+        """The entries whose term has a form."""
+        return self._entries([term._form() is not None for term in self.terms])
+
+    def formless(self) -> "Composite":
+        """h without those terms."""
+        return self._replace(terms=tuple(Zero() if t._form() else t for t in self.terms))
 
     def _each(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
         return list(map(function, self.terms, *(split(v, self.shapes) for v in vectors)))

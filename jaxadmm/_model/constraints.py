@@ -1,9 +1,9 @@
-"""Read `A`, `b`, `A_ub` and `b_ub` in any of their forms."""
+"""Read the constraints, in any of their forms."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 from jax.experimental import sparse
 
-from jaxadmm._model.layout import Layout, join
-from jaxadmm._model.operators import Dense, Joined, MatrixFree, Operator, Sparse
+from jaxadmm._model.layout import Layout, Sections, join
+from jaxadmm._model.mapped import MatrixFree
+from jaxadmm._model.nonlinear import Nonlinear
+from jaxadmm._model.operators import Dense, Joined, Operator, Sparse
 from jaxadmm._model.reading import explained, is_matrix, is_numbers
 from jaxadmm._util import checks
 from jaxadmm._util.control import is_key, is_traced
@@ -20,33 +22,94 @@ from jaxadmm._util.lifting import Lifted, lift
 from jaxadmm._util.numerics import huge
 
 
+class Constraints(NamedTuple):
+    """As the user gave them."""
+
+    A: Any = None
+    b: Any = None
+    A_ub: Any = None
+    b_ub: Any = None
+    g: Any = None
+    g_ub: Any = None
+
+
 def read_constraints(
-    A: Any, b: Any, A_ub: Any, b_ub: Any, layout: Layout, example: Any
-) -> tuple[Operator, Any, int]:
-    """All rows as one operator, their right-hand side, and the number of equalities."""
-    size, dtype = layout.size, example.dtype
-    parts, sides, equalities = [], [], 0
-    for name, side_name, matrix, side in (("A", "b", A, b), ("A_ub", "b_ub", A_ub, b_ub)):
-        if (matrix is None) != (side is None):
-            given, missing = (name, side_name) if side is None else (side_name, name)
-            raise TypeError(f"{given} was given without {missing}; pass both, or neither.")
-        if matrix is None:
-            continue
-        operator = _read_operator(name, matrix, layout, example)
-        side = _read_side(side_name, side, name, operator.shape[0], dtype)
-        if name == "A":
-            equalities = operator.shape[0]
-        else:  # a row bounded by +inf must never bind, yet stay finite
-            side = (jnp if isinstance(side, jax.Array) else np).minimum(side, huge(example))
-        if operator.shape[0]:
-            parts.append(operator)
-            sides.append(side)
-    if not parts:
-        return Dense((0, size), np.zeros((0, size), dtype)), np.zeros(0, dtype), 0  # type: ignore[arg-type]
+    given: Constraints, args: Any, layout: Layout, example: Any
+) -> tuple[Operator, Any, Sections]:
+    """All rows as one operator, their right-hand side, and where each came from."""
+    found = [
+        _read_linear("A", "b", given.A, given.b, layout, example),
+        _read_nonlinear("g", given.g, args, layout, example),
+        _read_linear("A_ub", "b_ub", given.A_ub, given.b_ub, layout, example),
+        _read_nonlinear("g_ub", given.g_ub, args, layout, example),
+    ]
+    sections, size = Sections(*(section for *_, section in found)), layout.size
+    kept = [part for part, count in zip(found, sections.counts, strict=True) if count]
+    if not kept:
+        nothing: Any = np.zeros((0, size), example.dtype)
+        return Dense(nothing.shape, nothing), nothing[:, 0], sections
+    parts, sides, _ = zip(*kept, strict=True)
     if len(parts) == 1:
-        return parts[0], sides[0], equalities
+        return parts[0], sides[0], sections
     side = (jnp if is_traced(sides) else np).concatenate(sides)
-    return Joined((side.size, size), tuple(parts), 0), side, equalities
+    return Joined((side.size, size), parts, 0), side, sections
+
+
+def _read_linear(
+    name: str, side_name: str, matrix: Any, side: Any, layout: Layout, example: Any
+) -> tuple[Any, Any, Any]:
+    if (matrix is None) != (side is None):
+        given, missing = (name, side_name) if side is None else (side_name, name)
+        raise TypeError(f"{given} was given without {missing}; pass both, or neither.")
+    if matrix is None:
+        return None, None, 0
+    operator = _read_operator(name, matrix, layout, example)
+    side = _read_side(side_name, side, name, operator.shape[0], example.dtype)
+    if name == "A_ub":  # a row bounded by +inf must never bind, yet stay finite
+        side = (jnp if isinstance(side, jax.Array) else np).minimum(side, huge(example))
+    return operator, side, operator.shape[0]
+
+
+def _read_nonlinear(
+    name: str, g: Any, args: Any, layout: Layout, example: Any
+) -> tuple[Any, Any, Any]:
+    if g is None:
+        return None, None, None
+    if not callable(g):
+        raise TypeError(
+            f"{name} must be one function {name}(x, *args), got {g!r:.60}. Let it return a list "
+            "or a dict for several constraints, and pass a matrix as A or A_ub."
+        )
+    layouts = []
+
+    def call(bound: Any, x: Array) -> Array:
+        function, args = bound
+        leaves, tree = jax.tree.flatten(
+            function(layout.unflatten(x), *args), is_leaf=lambda v: v is None
+        )
+        for leaf in leaves:
+            _check_rows(name, leaf)
+        layouts.append(Layout(tree, tuple(map(jnp.shape, leaves))))
+        return join([jnp.asarray(leaf, x.dtype) for leaf in leaves]) if leaves else x[:0]
+
+    with explained(name):
+        rows = Nonlinear.of(call, (g, args), example)
+    return rows, np.zeros(rows.shape[0], example.dtype), layouts[0]
+
+
+def _check_rows(name: str, leaf: Any) -> None:
+    if not isinstance(leaf, jax.Array | np.ndarray | np.number | float | int):
+        raise TypeError(
+            f"{name} must return a number, an array or a pytree of arrays, got {leaf!r:.60}."
+        )
+    kind = jnp.result_type(leaf)
+    if jnp.issubdtype(kind, jnp.complexfloating):
+        raise TypeError(f"{name} returned a complex number; return its real and imaginary parts.")
+    if kind == bool or (is_traced(leaf) and not jnp.issubdtype(kind, jnp.floating)):
+        raise TypeError(
+            f"{name} returned {kind} values, which have no derivative. Return the difference of "
+            "the two sides, as in x @ x - 1, and not their comparison."
+        )
 
 
 def _read_side(name: str, side: Any, owner: str, rows: int, dtype: Any) -> Any:
@@ -153,7 +216,7 @@ def _read_function(name: str, A: Callable[..., Any], layout: Layout, example: An
     with explained(name):
         function = lift(functools.partial(_call_linear, name), (A, layout), example)
     _check_linear(name, function, example)
-    return MatrixFree((function.shape[0], layout.size), function)
+    return MatrixFree((function.shape[0], layout.size), function, None)
 
 
 def _check_linear(name: str, function: Lifted, example: Any) -> None:
@@ -182,10 +245,10 @@ def _check_linear(name: str, function: Lifted, example: Any) -> None:
         or np.any(error > noise)
         or (not np.isfinite(images).all() and all(np.isfinite(leaf).all() for leaf in data))
     ):
-        side = "b" if name == "A" else "b_ub"
+        side, other = (letter + name[1:] for letter in "bg")
         raise ValueError(
-            f"{name} is not a linear function of x. Move any constant into {side}. jaxadmm takes "
-            "linear constraints only: express a convex set through h, or penalise the rest in f."
+            f"{name} is not a linear function of x. Move any constant into {side}, or pass a "
+            f"nonlinear function as {other}."
         )
 
 

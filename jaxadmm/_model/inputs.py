@@ -11,12 +11,13 @@ from jax import Array
 from jax.experimental import sparse
 
 from jaxadmm._model.composite import Composite
-from jaxadmm._model.constraints import read_constraints
+from jaxadmm._model.constraints import Constraints, read_constraints
 from jaxadmm._model.layout import Layout
 from jaxadmm._model.objectives import Quadratic, Separable
 from jaxadmm._model.problem import Problem, QuadraticForm
 from jaxadmm._model.reading import explained, is_plain, is_table, working_dtype
 from jaxadmm._model.smooth import Smooth
+from jaxadmm._model.sparsity import with_sparsity
 from jaxadmm._util import checks
 from jaxadmm._util.control import vary, varying_axes
 from jaxadmm._util.lifting import Lifted, lift
@@ -33,14 +34,14 @@ def read_variables(name: str, x: Any, dtype: Any) -> tuple[list[Any], Layout]:
 
 
 def read_problem(
-    f: Any, x0: Any, h: Any, A: Any, b: Any, A_ub: Any, b_ub: Any, args: Any, others: Any = ()
+    f: Any, x0: Any, h: Any, constraints: Constraints, args: Any, others: Any = ()
 ) -> tuple[Problem, list[Any]]:
     """The problem and the leaves of `x0`. `others` are the remaining inputs of the solve."""
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *args), got {f!r:.60}.")
     if not isinstance(args, tuple):
         raise TypeError("args must be a tuple; write args=(value,) for one argument.")
-    data = (f, x0, h, A, b, A_ub, b_ub, args)
+    data = (f, x0, h, constraints, args)
     dtype = working_dtype(data)
     leaves, layout = read_variables("x0", x0, dtype)
     # Inside `shard_map`, x must vary wherever any input does. Tracing can reveal more inputs.
@@ -51,8 +52,8 @@ def read_problem(
         if axes:
             example = vary(jnp.zeros(layout.size, dtype), axes)
         terms = read_terms(h, leaves, layout)
-        operator, side, equalities = read_constraints(A, b, A_ub, b_ub, layout, example)
         objective, args = _read_objective(f, args, layout, example)
+        operator, side, sections = read_constraints(constraints, args, layout, example)
         with explained("f"):
             structure = None if terms.concave else _read_structure(f, args, layout, example)
         problem = Problem(
@@ -61,11 +62,11 @@ def read_problem(
             h=terms,
             A=operator,
             b=side,
-            equalities=equalities,
+            sections=sections,
             layout=layout,
         )
         if varying_axes(problem) <= axes:
-            return problem, leaves
+            return with_sparsity(problem, f, example), leaves
         axes |= varying_axes(problem)
 
 

@@ -1,4 +1,4 @@
-"""Linear maps from the flat variable to constraint rows."""
+"""Maps from the flat variable to constraint rows: matrices, and ways to combine maps."""
 
 import functools
 import itertools
@@ -7,14 +7,11 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxadmm._util.control import repeat, typed_as, vary
-from jaxadmm._util.lifting import Lifted
-from jaxadmm._util.numerics import identity, probe
+from jaxadmm._util.control import typed_as
+from jaxadmm._util.numerics import identity
 from jaxadmm._util.pytree import Node, static
-
-_PROBES = 8  # an estimate from this many is within a factor of two, 98 times in 100
 
 
 class Operator(Node):
@@ -33,6 +30,35 @@ class Operator(Node):
     def column_squares(self, y: Array) -> Array:
         """sum_i (A_ij y_i)^2 for each column j."""
         raise NotImplementedError
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def at(self, x: Array) -> "Operator":
+        """The derivative at x. Only `apply` means anything for an operator that is not linear."""
+        return self
+
+    def assembled(self, x: Array) -> "Operator":
+        """Likewise, but with its entries worked out if they can be, for use many times."""
+        return self
+
+    def within(self, bounds: Callable[[], tuple[Array, Array]]) -> "Operator":
+        """The same map, for an x that lies within those bounds."""
+        return self
+
+    @property
+    def nonzeros(self) -> int | None:
+        """How many `entries` gives, or None if they are out of reach."""
+        return None
+
+    def entries(self, like: Array) -> "Sparse":
+        raise NotImplementedError
+
+    def gram(self, like: Array) -> Callable[[Array], Array]:
+        """The function from d to A diag(d) A^T, for an operator with few rows."""
+        image = jnp.zeros(self.shape[0], like.dtype)
+        return Dense(self.shape, jax.vmap(self.adjoint)(identity(typed_as(image, like)))).gram(like)
 
     def fused(self) -> "Operator":
         """The same map, with dense parts joined into one matrix."""
@@ -64,6 +90,17 @@ class Dense(Operator):
 
     def columns(self, like: Array) -> Array:
         return self.matrix
+
+    @property
+    def nonzeros(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def entries(self, like: Array) -> "Sparse":
+        rows, cols = (lax.broadcasted_iota(jnp.int32, self.shape, axis) for axis in (0, 1))
+        return Sparse(self.shape, self.matrix.ravel(), rows.ravel(), cols.ravel())
+
+    def gram(self, like: Array) -> Callable[[Array], Array]:
+        return lambda weights: (self.matrix * weights[None, :]) @ self.matrix.T
 
     def for_lanes(self) -> Operator:
         return _BothWays(self.shape, self.matrix, self.matrix.T)
@@ -102,6 +139,13 @@ class Sparse(Operator):
     def column_squares(self, y: Array) -> Array:
         return _scatter(self.values**2, y * y, self.rows, self.cols, self.shape[1])
 
+    @property
+    def nonzeros(self) -> int:
+        return self.values.shape[-1]
+
+    def entries(self, like: Array) -> "Sparse":
+        return self
+
 
 @functools.partial(jax.jit, static_argnums=0)
 def _without_padding(shape: tuple[int, int], values: Array, indices: Array) -> tuple[Array, ...]:
@@ -113,38 +157,6 @@ def _without_padding(shape: tuple[int, int], values: Array, indices: Array) -> t
 def _scatter(values: Array, vector: Array, source: Array, target: Array, size: int) -> Array:
     taken = vector.at[source].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jax.ops.segment_sum(values * taken, target, size, mode="promise_in_bounds")
-
-
-class MatrixFree(Operator):
-    function: Lifted
-
-    def _typed(self, vector: Array) -> Array:
-        # Inside `shard_map` the program was traced for an argument that varies.
-        return vary(vector, self.function.input_type.manual_axis_type.varying)
-
-    def apply(self, x: Array) -> Array:
-        return self.function(self._typed(x))
-
-    def adjoint(self, y: Array) -> Array:
-        origin = self._typed(jnp.zeros(self.shape[1], y.dtype))
-        # The pullback is the transpose, and unlike `linear_transpose` it can cross a `scan`.
-        return jax.vjp(self.function, origin)[1](self._typed(y))[0]
-
-    def row_squares(self, x: Array) -> Array:
-        return self._mean_square(self.apply, x, self.shape[0])
-
-    def column_squares(self, y: Array) -> Array:
-        return self._mean_square(self.adjoint, y, self.shape[1])
-
-    def _mean_square(self, product: Callable[[Array], Array], vector: Array, size: int) -> Array:
-        """An estimate from random probes, since the entries are out of reach."""
-
-        def add(i: Array, total: Array) -> Array:
-            return total + product(probe(vector, i) * vector) ** 2 / _PROBES
-
-        return repeat(
-            _PROBES, add, typed_as(self._typed(jnp.zeros(size, vector.dtype)), (self, vector))
-        )
 
 
 class Joined(Operator):
@@ -173,6 +185,33 @@ class Joined(Operator):
     def column_squares(self, y: Array) -> Array:
         return self._through("column_squares", y, 0)
 
+    @property
+    def linear(self) -> bool:
+        return all(part.linear for part in self.parts)
+
+    def at(self, x: Array) -> Operator:
+        return self._replace(parts=tuple(part.at(x) for part in self.parts))
+
+    def assembled(self, x: Array) -> Operator:
+        return self._replace(parts=tuple(part.assembled(x) for part in self.parts))
+
+    def within(self, bounds: Callable[[], tuple[Array, Array]]) -> Operator:
+        return self._replace(parts=tuple(part.within(bounds) for part in self.parts))
+
+    @property
+    def nonzeros(self) -> int | None:
+        counts = [part.nonzeros for part in self.parts]
+        return None if None in counts else sum(filter(None, counts))
+
+    def entries(self, like: Array) -> Sparse:
+        pieces, start = [], 0
+        for part in self.parts:
+            own = part.entries(like)
+            rows, cols = (own.rows, own.cols + start) if self.axis else (own.rows + start, own.cols)
+            pieces.append((own.values, rows, cols))
+            start += part.shape[self.axis]
+        return Sparse(self.shape, *map(jnp.concatenate, zip(*pieces, strict=True)))
+
     def fused(self) -> Operator:
         parts = tuple(part.fused() for part in self.parts)
         matrices = [part.matrix for part in parts if isinstance(part, Dense)]
@@ -193,3 +232,6 @@ class RowScaled(Operator):
 
     def row_squares(self, x: Array) -> Array:
         return self.weights**2 * self.inner.row_squares(x)
+
+    def at(self, x: Array) -> Operator:
+        return self._replace(inner=self.inner.at(x))

@@ -1,5 +1,7 @@
 """The problem as the solver sees it: flat, checked, of one dtype, and a pytree."""
 
+import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,15 +10,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._model.composite import Composite
-from jaxadmm._model.layout import Layout
-from jaxadmm._model.operators import Operator
+from jaxadmm._model.layout import Layout, Sections
+from jaxadmm._model.nonlinear import Nonlinear
+from jaxadmm._model.operators import Joined, Operator, Sparse
 from jaxadmm._model.smooth import Smooth
+from jaxadmm._sparse.colouring import Colouring
 from jaxadmm._util.lifting import Lifted
-from jaxadmm._util.numerics import eps, finite_or_zero, largest, positive_or_one
+from jaxadmm._util.numerics import eps, finite_or_zero, kept_inside, largest, positive_or_one
 from jaxadmm._util.pytree import Node, static
 
-# How far from a bound at zero f is evaluated: negligible in any units, and 1 / gap^2 is finite.
-_GAP = {4: 1e-19, 8: 1e-40}  # by bytes in a number
+
+class Coupling(enum.Enum):
+    """Of the variables, by the Hessian."""
+
+    NONE = enum.auto()
+    SPARSE = enum.auto()
+    UNKNOWN = enum.auto()  # dense, or not worth finding out
 
 
 class QuadraticForm(NamedTuple):
@@ -25,19 +34,48 @@ class QuadraticForm(NamedTuple):
 
 
 class Problem(Node):
-    """min f(x) + h(x), with A x = b on the first `equalities` rows and A x <= b on the rest."""
+    """min f(x) + h(x), with A x = b on the first `equalities` rows and A x <= b on the rest.
+
+    A is linear unless the user gave `g` or `g_ub`.
+    """
 
     f: Smooth
     structure: QuadraticForm | Lifted | None  # f again, in a form that block steps can use
     h: Composite
     A: Operator
     b: Array
-    equalities: int = static()
+    sections: Sections = static()
     layout: Layout = static()
+    pattern: Sparse | Colouring | None = None  # the Hessian's upper triangle, or how to find it
+    coupling: Coupling = static(default=Coupling.UNKNOWN)  # what that pattern shows
+    spread: bool = static(default=False)  # x is split over several devices
+
+    @property
+    def equalities(self) -> int:
+        return self.sections.equalities
+
+    @property
+    def forward(self) -> bool:
+        """Whether forward mode can differentiate the Lagrangian's gradient."""
+        return self.f.forward and all(part.forward for part in self._nonlinear())
+
+    @property
+    def reverse(self) -> bool:
+        """Likewise for reverse mode."""
+        return self.f.reverse and all(part.reverse for part in self._nonlinear())
+
+    def _nonlinear(self) -> list[Nonlinear]:
+        parts = self.A.parts if isinstance(self.A, Joined) else [self.A]
+        return [part for part in parts if isinstance(part, Nonlinear)]
+
+    def simplified(self, like: Array) -> "Problem":
+        """With alike leaves stacked, and rows that know the bounds."""
+        h, x = self.h.merged(), jnp.zeros(self.layout.size, like.dtype)
+        return self._replace(h=h, A=self.A.within(lambda: lax.stop_gradient(h.bounds(x))))
 
     def without_f(self) -> "Problem":
         """For a stage that does not evaluate f, so that it survives an edit of f."""
-        return self._replace(f=None, structure=None)
+        return self._replace(f=None, structure=None, pattern=None)
 
     def smooth(self, x: Array) -> Array:
         """f, plus the concave parts of the terms."""
@@ -48,15 +86,7 @@ class Problem(Node):
 
         That lets entropies, logarithms and roots rest on a bound. Polynomials need no such care.
         """
-        if self.f.polynomial:
-            return x
-        at = lax.stop_gradient(x)
-        return (x - at) + lax.stop_gradient(self.clear_of_bounds(at))
-
-    def clear_of_bounds(self, x: Array) -> Array:
-        lower, upper = self.h.bounds(x)
-        gap = jnp.maximum(eps(x) * jnp.abs(x), _GAP[x.dtype.itemsize])
-        return jnp.where(upper - lower > 2 * gap, jnp.clip(x, lower + gap, upper - gap), x)
+        return x if self.f.polynomial else kept_inside(x, *self.h.bounds(x))
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         x = self.inside(x)
@@ -69,24 +99,37 @@ class Problem(Node):
     def gradient(self, x: Array) -> Array:
         return self.value_and_grad(x)[1]
 
-    def hessian(self, x: Array, sizes: Array) -> Callable[[Array], Array]:
-        """The map from a stack of directions to their products with the Hessian at x.
+    def curved_force(self, x: Array, multipliers: Array) -> Array:
+        """The Lagrangian's gradient, up to a constant."""
+        gradient = self.gradient(x)
+        return gradient if self.A.linear else gradient + self.A.at(x).adjoint(multipliers)
+
+    def hessian(self, x: Array, multipliers: Array, sizes: Array) -> Callable[[Array], Array]:
+        """The map from a stack of directions to their products with the Lagrangian's Hessian.
 
         What is not finite counts as zero. `sizes` are those of the variables.
         """
-        if self.f.forward:
-            product = jax.vmap(lambda v: jax.jvp(self.gradient, (x,), (v,))[1])
+        force = functools.partial(self.curved_force, multipliers=multipliers)
+        if self.forward:
+            product = jax.vmap(lambda v: jax.jvp(force, (x,), (v,))[1])
             return lambda directions: finite_or_zero(product(directions))
-        return lambda directions: lax.map(lambda v: self._difference(x, sizes, v), directions)
+        return functools.partial(lax.map, functools.partial(self._difference, force, x, sizes))
 
-    def _difference(self, x: Array, sizes: Array, direction: Array) -> Array:
+    def _difference(
+        self, force: Callable[..., Array], x: Array, sizes: Array, direction: Array
+    ) -> Array:
         """A central difference of gradients, which becomes one-sided for entries near a bound."""
         step = eps(x) ** (1 / 3) / positive_or_one(largest(jnp.abs(direction) / sizes))
         lower, upper = self.h.bounds(x)
         reach = step * jnp.abs(direction)
         middle = jnp.clip(x, lower + reach, upper - reach)
-        ends = lax.map(self.gradient, jnp.stack([middle + s * direction for s in (step, -step)]))
+        ends = lax.map(force, jnp.stack([middle + s * direction for s in (step, -step)]))
         return finite_or_zero((ends[0] - ends[1]) / (2 * step))
+
+    def jacobian(self, x: Array) -> Operator:
+        """Of the rows, and then of the sums that the terms fix."""
+        J, sums = self.A.assembled(x), self.h.sum_count
+        return Joined((J.shape[0] + sums, x.size), (J, self.h.sums(x)), 0) if sums else J
 
     def is_equality(self) -> Any:
         return jnp.arange(self.b.size) < self.equalities

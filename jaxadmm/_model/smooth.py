@@ -47,12 +47,12 @@ class Smooth(Node):
     @property
     def forward(self) -> bool:
         """Whether forward mode can differentiate the gradient."""
-        return self.pair is None or _differentiable(self.pair, _forward)
+        return self.pair is None or differentiable(self.pair, forward_mode)
 
     @property
     def reverse(self) -> bool:
         """Likewise for reverse mode."""
-        return self.pair is None or _differentiable(self.pair, _reverse)
+        return self.pair is None or differentiable(self.pair, reverse_mode)
 
 
 @jax.jit  # so that all of the solver's uses share one trace of the gradient
@@ -60,15 +60,15 @@ def _value_and_grad(function: Lifted, x: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(function)(x)
 
 
-def _forward(pair: Lifted, x: Array) -> Any:
+def forward_mode(pair: Lifted, x: Array) -> Any:
     return jax.vmap(lambda v: jax.jvp(pair, (x,), (v,)))(jnp.stack([x, x]))
 
 
-def _reverse(pair: Lifted, x: Array) -> Any:
+def reverse_mode(pair: Lifted, x: Array) -> Any:
     return jax.vmap(jax.vjp(lambda x: pair(x)[1], x)[1])(jnp.stack([x, x]))
 
 
-def _differentiable(pair: Lifted, derivative: Callable[[Lifted, Array], Any]) -> bool:
+def differentiable(pair: Lifted, derivative: Callable[[Lifted, Array], Any]) -> bool:
     known = _modes.setdefault(pair.program, {})
     if derivative not in known:
         try:

@@ -85,6 +85,11 @@ class PaperMethod(Method):
             raise TypeError(f"block_solver must be an AdapFista or a function, got {solver!r}.")
 
     def _bind(self, problem: Problem, dtype: Any) -> Method:
+        if not problem.A.linear:
+            raise ValueError(
+                f"{type(self).__name__} takes linear constraints only, as the paper does. For g "
+                "and g_ub, use method=jaxadmm.Auto(), which is the default."
+            )
         name = "stepsize" if self._adaptive else "weak_convexity"
         values = checks.cast(name, getattr(self, name), dtype).reshape(-1)
         count = count_blocks(problem.h, self.blocks)

@@ -1,6 +1,7 @@
 """Implicit differentiation of x = prox(x - t (grad f + A^T q)) and of the active rows.
 
-With J the prox's Jacobian, H the Hessian of f and dp the prox's own change, dx = J u + dp, where
+With J the prox's Jacobian, H the Lagrangian's Hessian, A the rows' Jacobian and dp the prox's own
+change, dx = J u + dp, where
 
     [ J - J^2 + t J H J   J A^T ] [  u   ]   [ J (dp - t (H dp + d(grad f + A^T q))) ]
     [        A J            0   ] [ t dq ] = [        -(A dp + d(A x - b))           ].
@@ -19,11 +20,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxadmm._core.interface import Task
+from jaxadmm._core.linearisation import linearise
 from jaxadmm._core.rows import unscaled_rows
 from jaxadmm._core.scaling import Scale, measure_alone, softest_metric
 from jaxadmm._core.solution import Solution
+from jaxadmm._model.layout import MULTIPLIERS, join
+from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._transforms import batching
+from jaxadmm._transforms import batching, structured
 from jaxadmm._transforms.linear import Witness, solve_symmetric
 from jaxadmm._util.custom import with_jvp
 from jaxadmm._util.numerics import finite_or_zero, norm, positive_or_one, probe
@@ -31,10 +35,10 @@ from jaxadmm._util.numerics import finite_or_zero, norm, positive_or_one, probe
 Along = Callable[[Callable[[Problem], Any]], Any]  # a function of the problem -> its tangent
 
 _NO_SECOND_DERIVATIVE = (
-    "Differentiating through a solve needs the derivative of f's gradient, and JAX cannot take it: "
-    "the gradient comes from a callback, or from a rule that has no derivative itself. Give the "
-    "gradient a jax.custom_jvp of its own, or keep the solve out of the derivative with "
-    "jax.lax.stop_gradient on its inputs."
+    "Differentiating through a solve needs the derivative of f's gradient, and of those of g and "
+    "g_ub, and JAX cannot take it: a gradient comes from a callback, or from a rule that has no "
+    "derivative itself. Give the gradient a jax.custom_jvp of its own, or keep the solve out of "
+    "the derivative with jax.lax.stop_gradient on its inputs."
 )
 
 
@@ -66,7 +70,7 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
     }
     if not changes:
         return solution, zeros
-    if not (problem.f.forward or problem.f.reverse):
+    if not (problem.forward or problem.reverse):
         raise TypeError(_NO_SECOND_DERIVATIVE)
     # A failed instance may hold NaN, which must not reach a parameter that it shares.
     guarded = {i: jnp.where(ok, change, 0) for i, change in changes.items()}
@@ -86,10 +90,7 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
         dvalue = _value_tangent(problem, optimum, given)
     stir = sum(jnp.sum(probe(change, i) * change).astype(dx.dtype) for i, change in changes.items())
     dx, dq, dvalue = (jnp.where(ok, v, _nan_unless_zero(stir, v, ok)) for v in (dx, dq, dvalue))
-    count = problem.equalities
-    return solution, zeros._replace(
-        x=dx, multipliers=dq[:count], multipliers_ub=dq[count:], objective=dvalue
-    )
+    return solution, zeros._replace(x=dx, objective=dvalue, **problem.sections.named(dq))
 
 
 @with_jvp(_run_jvp, symbolic_zeros=True)
@@ -112,13 +113,17 @@ def _arbitrary_change(leaf: Array, seed: int) -> Array:
 
 
 def _force(problem: Problem, x: Array, multipliers: Array) -> Array:
-    return problem.gradient(x) + problem.A.adjoint(multipliers)
+    return problem.gradient(x) + problem.A.at(x).adjoint(multipliers)
 
 
 def _optimum(problem: Problem, solution: Solution) -> _Optimum:
-    x, multipliers = solution.x, jnp.concatenate([solution.multipliers, solution.multipliers_ub])
+    x, multipliers = (
+        solution.x,
+        join(jax.tree.leaves([getattr(solution, name) for name in MULTIPLIERS])),
+    )
     frozen, at, prices = lax.stop_gradient((problem, x, multipliers))
-    scale = measure_alone(frozen, unscaled_rows(frozen.A, x.dtype), at, prices)[1]
+    near = linearise(frozen, at).of(frozen, unscaled_rows(frozen.A, x.dtype))
+    scale = measure_alone(*near, at, prices)[1]
     subgradient = solution.residual - _force(problem, x, multipliers)
     return _Optimum(x=x, multipliers=multipliers, subgradient=subgradient, scale=scale)
 
@@ -138,10 +143,11 @@ def _value_tangent(problem: Problem, optimum: _Optimum, along: Along) -> Array:
 def _point_tangent(
     problem: Problem, optimum: _Optimum, given: Along, arbitrary: Along, ok: Array
 ) -> tuple[Array, Array]:
-    x, multipliers, A, step = optimum.x, optimum.multipliers, problem.A, optimum.step
+    x, multipliers, step = optimum.x, optimum.multipliers, optimum.step
+    A = problem.A.assembled(x)
     J = jax.linearize(lambda source: problem.h.prox(source, step), optimum.source)[1]
-    H = _hessian(problem, x)
-    columns, weights = lax.stop_gradient(_equilibrate(problem, optimum, J))
+    H = _hessian(problem, x, multipliers)
+    columns, weights = lax.stop_gradient(_equilibrate(problem, A, optimum, J))
 
     def matvec(vector: Array) -> Array:
         u, dq = columns * vector[: x.size], weights * vector[x.size :]
@@ -161,19 +167,21 @@ def _point_tangent(
     # the flat directions. Dependent rows need no such test: they leave x determined.
     # Without forward mode, the data are assumed to push in every direction.
     changes = (
-        arbitrary(conditions) if problem.f.forward else (0 * x, probe(x) / columns, 0 * problem.b)
+        arbitrary(conditions) if problem.forward else (0 * x, probe(x) / columns, 0 * problem.b)
     )
     pushed = lax.stop_gradient(side(*changes))
     witness = Witness(side=pushed, strict=jnp.arange(pushed.size) < x.size)
     dp, *changes = given(conditions)
-    found = solve_symmetric(matvec, side(dp, *changes), ok, witness)
+    shortcut = structured.shortcut(problem, x, multipliers, optimum.scale, J, (columns, weights))
+    found = solve_symmetric(matvec, side(dp, *changes), ok, witness, shortcut)
     return J(columns * found[: x.size]) + dp, weights * found[x.size :]
 
 
-def _hessian(problem: Problem, x: Array) -> Callable[[Array], Array]:
-    if problem.f.forward:
-        return jax.linearize(problem.gradient, x)[1]
-    pullback = jax.vjp(problem.gradient, x)[1]
+def _hessian(problem: Problem, x: Array, multipliers: Array) -> Callable[[Array], Array]:
+    force = functools.partial(problem.curved_force, multipliers=multipliers)
+    if problem.forward:
+        return jax.linearize(force, x)[1]
+    pullback = jax.vjp(force, x)[1]
     return lambda direction: pullback(direction)[0]
 
 
@@ -183,7 +191,7 @@ def _bend(problem: Problem, u: Array, image: Array) -> Array:
 
 
 def _equilibrate(
-    problem: Problem, optimum: _Optimum, J: Callable[[Array], Array]
+    problem: Problem, A: Operator, optimum: _Optimum, J: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """Sizes for the variables, and weights for the rows, that give the matrix entries near one.
 
@@ -195,6 +203,11 @@ def _equilibrate(
     # The curvature of the terms themselves.
     bend = problem.h.tie(jnp.abs(_bend(problem, moves, J(moves)) / shake)) * metric
     columns = lax.rsqrt(jnp.maximum(softest_metric(optimum.scale), bend))
-    squares = problem.A.row_squares(jnp.where(moves == 0, 0, columns))
-    active = (problem.is_equality() | (optimum.multipliers > 0)) & (squares > 0)
-    return columns, jnp.where(active, lax.rsqrt(positive_or_one(squares)), 0)
+    squares = A.row_squares(jnp.where(moves == 0, 0, columns))
+    active = problem.is_equality() | (optimum.multipliers > 0)
+    weights = jnp.where(active & (squares > 0), lax.rsqrt(positive_or_one(squares)), 0)
+    if optimum.scale.row_squares is None:
+        return columns, weights
+    # A row whose gradient vanishes only here binds x in a way that no linear system shows.
+    critical = active & (A.row_squares(columns) == 0) & (optimum.scale.row_squares > 0)
+    return columns, jnp.where(critical, jnp.nan, weights)

@@ -34,10 +34,11 @@ def _finish(task: Task, rows: Rows, state: State) -> Solution:
 def run(task: Task) -> Solution:
     """The result does not depend on where the rounds end."""
     with jax.default_matmul_precision("highest"):
-        f, structure = jax.device_put((task.problem.f, task.problem.structure))
+        given = task.problem
+        f = jax.device_put({"f": given.f, "structure": given.structure, "pattern": given.pattern})
         task = task.placed(default_target())
         task, rows, state = _start(task.without_f())
-        task = task._replace(problem=task.problem._replace(f=f, structure=structure, A=rows.user))
+        task = task._replace(problem=task.problem._replace(A=rows.user, **f))
         steps, done = _FIRST_STEPS, 0
         while int(np.asarray(state.status)) == RUNNING:
             began = time.perf_counter()

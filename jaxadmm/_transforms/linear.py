@@ -17,7 +17,7 @@ from jaxadmm._util import lapack
 from jaxadmm._util.control import loop
 from jaxadmm._util.minres import minres
 from jaxadmm._util.numerics import eps, identity, largest, positive_or_one, probe
-from jaxadmm._util.tiles import Device, compacted
+from jaxadmm._util.tiles import CPU, Device, compacted
 
 Matvec = Callable[[Array], Array]
 Solver = Callable[[Array], tuple[Array, Array]]  # a right side -> a solution, and its success
@@ -44,11 +44,16 @@ class Witness(NamedTuple):
 
 
 def solve_symmetric(
-    matvec: Matvec, side: Array, wanted: Array, witness: Witness | None = None
+    matvec: Matvec,
+    side: Array,
+    wanted: Array,
+    witness: Witness | None = None,
+    shortcut: Callable[[], Solver] | None = None,
 ) -> Array:
     """Transposable and differentiable. NaN if the solve fails; zero, at once, unless `wanted`.
 
-    `wanted` must be mapped whenever the matrix is.
+    `wanted` must be mapped whenever the matrix is. `shortcut` makes an approximate solver, to be
+    tried before MINRES.
     """
     size, itemsize = side.size, side.dtype.itemsize
 
@@ -65,8 +70,15 @@ def solve_symmetric(
             approximate = (_factorised if direct else _iterative)(matvec, side)
             return _least_squares(matvec, approximate, side, witness)
 
-        nothing = 0 * side, jnp.bool_(False)
-        found, solved = compacted(wanted, attempt, nothing, wanted, partial(lanes, direct))
+        found, solved = 0 * side, jnp.bool_(False)
+        if shortcut is not None and not direct:
+            quick = lambda: _least_squares(matvec, shortcut(), side, witness)  # noqa: E731
+            found, solved = compacted(
+                wanted, quick, (found, solved), wanted, partial(_one_on_cpu, partial(lanes, False))
+            )
+        found, solved = compacted(
+            wanted & ~solved, attempt, (found, solved), wanted, partial(lanes, direct)
+        )
         if size <= MAX_FALLBACK:
             rescue = ~solved & wanted & jnp.isfinite(largest(jnp.abs(side)))
             found, solved = compacted(
@@ -79,6 +91,11 @@ def solve_symmetric(
         return jnp.where(largest(jnp.abs(side)) == 0, 0, jnp.where(solved, unit * found, jnp.nan))
 
     return lax.custom_linear_solve(matvec, side, solve, symmetric=True)
+
+
+def _one_on_cpu(lanes: Callable[[Device], int], device: Device) -> int:
+    """The host keeps one factor at a time."""
+    return 1 if device is CPU else lanes(device)
 
 
 def _matrix(matvec: Matvec, like: Array) -> Array:

@@ -6,6 +6,10 @@ import jax
 
 from jaxadmm._core.interface import Task
 from jaxadmm._core.state import start
+from jaxadmm._linear.choice import solver_for
+from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._linear.schur import FewRowsSolver
+from jaxadmm._model.problem import Coupling
 from jaxadmm._transforms.instances import Instances
 from jaxadmm._util.lifting import programs_in
 from jaxadmm._util.programs import Program
@@ -49,8 +53,7 @@ def plan_for(instances: Instances, target: Target) -> Plan:
         return Plan(table=table, runs=(lanes,), checks=lanes, rescues=1)
 
     lanes = min(instances.task.method.lanes or device.lanes(size, own + state + inner), table)
-    itemsize, factored = task.x0[0].dtype.itemsize, task.method._refines(task.problem)
-    newton = (_MATRICES * size * itemsize + inner) * size if factored else 0
+    newton = _newton_bytes(task, inner, target) if task.method._refines(task.problem) else 0
 
     def share(divisor: int, memory: int) -> int:
         return min(-(-lanes // divisor), device.lanes(1, own + state + memory))
@@ -59,8 +62,14 @@ def plan_for(instances: Instances, target: Target) -> Plan:
         table=table,
         runs=tuple(sorted({-(-lanes // rung) for rung in _RUNGS}, reverse=True)),
         checks=share(_CHECK_SHARE, _PROBING * inner),
-        rescues=share(_RESCUE_SHARE, newton),
+        rescues=share(_RESCUE_SHARE if task.problem.A.linear else 1, newton),
     )
+
+
+def _newton_bytes(task: Task, inner: int, target: Target) -> int:
+    (rows, size), solver = task.problem.A.shape, solver_for(task.problem, target)
+    vectors = {DenseSolver: size, FewRowsSolver: rows + _PROBING}.get(solver, _PROBING)
+    return (_MATRICES * size * task.x0[0].dtype.itemsize + inner) * vectors
 
 
 def pays_on_cpu(instances: Instances) -> bool:
@@ -75,6 +84,8 @@ def pays_on_cpu(instances: Instances) -> bool:
         and not instances.row_axes
         and instances.own_bytes <= _OWN_VECTORS * vector
         and problem.h.elementwise
+        and problem.A.linear
+        and problem.coupling is Coupling.UNKNOWN
         and problem.equalities == problem.b.size
         and not any(program.branches for program in _programs(task))
     )

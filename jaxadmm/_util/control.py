@@ -1,6 +1,7 @@
 """Control flow that also works under `vmap` and `shard_map`, and on the host."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -11,6 +12,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
+
+_RUN = 16
 
 
 def is_traced(tree: Any) -> bool:
@@ -68,6 +71,16 @@ def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
     return loop(
         lambda c: c[0] < count, lambda c: (c[0] + 1, body(c[0], c[1])), (jnp.int32(0), carry)
     )[1]
+
+
+def repeat_while(keep_going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    """`loop`, for many cheap turns: an accelerator waits for the host only once in `_RUN`."""
+
+    def run(carry: T) -> T:
+        return repeat(_RUN, lambda _, c: select(keep_going(c), body(c), c), carry)
+
+    cpu, other = (functools.partial(loop, keep_going, turn, carry) for turn in (body, run))
+    return lax.platform_dependent(cpu=cpu, default=other)
 
 
 def when(condition: Array, body: Callable[[T], T], carry: T) -> T:

@@ -101,3 +101,8 @@ def solve_triangular(matrix: Array, side: Array, **options: bool) -> Array:
         return lax.linalg.triangular_solve(matrix, side, left_side=True, **options)
 
     return _unbatched(solve)(matrix, side)
+
+
+def solve_cholesky(lower: Array, side: Array) -> Array:
+    half = solve_triangular(lower, side, lower=True)
+    return solve_triangular(lower, half, lower=True, transpose_a=True)

@@ -7,12 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxadmm._util.control import loop, repeat, select
+from jaxadmm._util.control import repeat_while
 from jaxadmm._util.numerics import dot, eps, norm, positive_or_one
-
-_RUN = 16  # steps that an accelerator takes between two waits for the host
 
 
 class _State(NamedTuple):
@@ -75,12 +73,5 @@ def minres(
         steps=jnp.int32(0),
         stuck=jnp.bool_(False),
     )
-
-    def run(state: _State) -> _State:
-        return repeat(_RUN, lambda _, s: select(unfinished(s), step(s), s), state)
-
-    def until_done(advance: Callable[[_State], _State]) -> _State:
-        return loop(lambda s: unfinished(s) & (s.steps < most_steps), advance, start)
-
-    end = lax.platform_dependent(cpu=lambda: until_done(step), default=lambda: until_done(run))
+    end = repeat_while(lambda s: unfinished(s) & (s.steps < most_steps), step, start)
     return end.x, ~unfinished(end)

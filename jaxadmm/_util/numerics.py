@@ -10,6 +10,8 @@ from jaxadmm._util.control import typed_as
 
 _SHORT = 4096  # longer vectors need the accuracy and the threads of a tree reduction
 _VALUE_ULPS = 16  # the rounding errors in a value of f
+# How far from a bound at zero a function is evaluated: negligible, yet 1 / gap^2 is finite.
+_GAP = {4: 1e-19, 8: 1e-40}  # by bytes in a number
 
 
 def eps(x: Any) -> float:
@@ -84,6 +86,17 @@ def finite_or_zero(x: Array) -> Array:
 def largest(x: Array) -> Array:
     """The largest entry of a vector, or zero if that is larger."""
     return _reduce(lax.max, 0, x)[0] if 1 < x.size <= _SHORT else jnp.max(x, initial=0)
+
+
+def clear_of(x: Array, lower: Array, upper: Array) -> Array:
+    gap = jnp.maximum(eps(x) * jnp.abs(x), _GAP[x.dtype.itemsize])
+    return jnp.where(upper - lower > 2 * gap, jnp.clip(x, lower + gap, upper - gap), x)
+
+
+def kept_inside(x: Array, lower: Array, upper: Array) -> Array:
+    """x, but a rounding error away from its bounds. The derivative is the identity."""
+    at = lax.stop_gradient(x)
+    return (x - at) + lax.stop_gradient(clear_of(at, lower, upper))
 
 
 def row_norms(x: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxadmm._util import checks
 from jaxadmm._util.numerics import positive_or_one, row_norms
 from jaxadmm.prox._sets import Box, read_bounds
-from jaxadmm.prox._term import Shape, Term
+from jaxadmm.prox._term import Form, Shape, Term
 from jaxadmm.prox._thresholds import clip, relu, shrink
 
 
@@ -35,6 +35,9 @@ class L1(Weighted):
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.weight * jnp.abs(x))
+
+    def _form(self) -> Form:
+        return Form(*self._bounds(), kink=self.weight)
 
 
 class L1Box(L1):
@@ -78,6 +81,9 @@ class ElasticNet(Term):
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.l1 * jnp.abs(x) + self.l2 * x * x / 2)
+
+    def _form(self) -> Form:
+        return Form(kink=self.l1, ridge=self.l2)
 
     def _invalid(self, shape: Shape) -> Any:
         return jnp.any((self.l1 < 0) | (self.l2 < 0))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxadmm._util import checks
 from jaxadmm._util.control import is_traced
 from jaxadmm._util.numerics import positive_or_one, row_norms
-from jaxadmm.prox._term import Shape, Term
+from jaxadmm.prox._term import Form, Shape, Term
 from jaxadmm.prox._thresholds import (
     clip,
     project_capped_simplex,
@@ -71,6 +71,9 @@ class Box(Term):
     def _bounds(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
+    def _form(self) -> Form:
+        return Form(self.lower, self.upper)
+
     def _invalid(self, shape: Shape) -> Any:
         return jnp.any(self.lower > self.upper)
 
@@ -93,6 +96,9 @@ class NonNegative(Term):
 
     def _bounds(self) -> tuple[Any, Any]:
         return 0.0, math.inf
+
+    def _form(self) -> Form:
+        return Form(lower=0.0)
 
 
 class Ball(Term):
@@ -171,6 +177,9 @@ class Simplex(Term):
     def _bounds(self) -> tuple[Any, Any]:
         return 0.0, self.total
 
+    def _form(self) -> Form:
+        return Form(lower=0.0, total=self.total)
+
     def _invalid(self, shape: Shape) -> Any:
         return jnp.any(self.total < 0)
 
@@ -216,6 +225,9 @@ class CappedSimplex(Term):
 
     def _bounds(self) -> tuple[Any, Any]:
         return 0.0, jnp.minimum(self.cap, self.total)
+
+    def _form(self) -> Form:
+        return Form(lower=0.0, upper=self.cap, total=self.total)
 
     def _invalid(self, shape: Shape) -> Any:
         return jnp.any((self.total < 0) | self._too_small(self.total, self.cap, shape))

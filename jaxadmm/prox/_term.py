@@ -1,7 +1,7 @@
 """What every term offers to the solver."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,19 @@ from jaxadmm._util.numerics import tiny
 from jaxadmm._util.pytree import Node
 
 Shape = tuple[int, ...]
+
+
+class Form(NamedTuple):
+    """sum(kink |x| + ridge x^2 / 2) on lower <= x <= upper, with sum(x) = total in each copy.
+
+    A barrier can handle such a term as it is.
+    """
+
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    kink: Any = None
+    ridge: Any = None
+    total: Any = None
 
 
 class Term(Node):
@@ -55,6 +68,9 @@ class Term(Node):
     def _bounds(self) -> tuple[Any, Any]:
         """Lower and upper bounds on each entry that hold throughout the domain."""
         return -math.inf, math.inf
+
+    def _form(self) -> Form | None:
+        return None
 
     def _value(self, x: Array) -> Array:
         """The convex part of h."""
@@ -127,6 +143,9 @@ class Zero(Term):
 
     def _prox(self, x: Array, step: Array) -> Array:
         return x
+
+    def _form(self) -> Form:
+        return Form()
 
 
 def _floating(x: Any) -> Array:

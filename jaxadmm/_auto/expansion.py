@@ -1,0 +1,77 @@
+"""The smooth problem that the barrier method sees, and its expansion at a point.
+
+A term that has a `Form` becomes bounds, kinks and rows. Any other enters by its Moreau envelope,
+as in the method of multipliers.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._core.scaling import Sample, sample
+from jaxadmm._linear.hessians import hessian_at
+from jaxadmm._linear.system import Hessian
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.numerics import dot, probe
+
+
+class Values(NamedTuple):
+    f: Sample
+    offsets: Array  # of the problem's rows, and then of its terms' sums
+
+
+def evaluate(problem: Problem, x: Array) -> Values:
+    return Values(f=sample(problem, x), offsets=offsets(problem, x))
+
+
+def offsets(problem: Problem, x: Array) -> Array:
+    own = problem.A.apply(x) - problem.b
+    if not problem.h.sum_count:
+        return own
+    return jnp.concatenate([own, problem.h.sums(x).apply(x) - problem.h.form(x).total])
+
+
+class Envelope(NamedTuple):
+    """The smooth stand-in for the terms without a form, and for the ridge of those with one."""
+
+    subgradient: Array  # of the former
+    stiffness: Array  # the penalty, times the metric
+
+    def pull(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+        """The next subgradient, and the prox point behind it."""
+        if problem.h.has_form:
+            return self.subgradient, x
+        source = x + self.subgradient / self.stiffness
+        point = problem.h.formless().prox(source, 1 / self.stiffness)
+        return self.stiffness * (source - point), point
+
+    def gradient(self, problem: Problem, x: Array) -> Array:
+        return self.pull(problem, x)[0] + ridge(problem, x) * x
+
+    def value(self, problem: Problem, x: Array) -> Array:
+        pull, point = self.pull(problem, x)
+        squares = dot(pull / self.stiffness, pull) + dot(ridge(problem, x) * x, x)
+        return problem.h.formless().value(point) + squares / 2
+
+
+def ridge(problem: Problem, like: Array) -> Array | float:
+    weight = problem.h.form(like).ridge
+    return 0.0 if weight is None else weight
+
+
+def hessian(
+    problem: Problem, x: Array, multipliers: Array, envelope: Envelope, sizes: Array, guess: Array
+) -> Hessian:
+    """Of the Lagrangian and the envelope, without the ridge."""
+    own = hessian_at(problem, x, multipliers[: problem.b.size], sizes, guess)
+    if problem.h.has_form:
+        return own
+    bend = jax.linearize(lambda x: envelope.pull(problem, x)[0], x)[1]
+    shake = probe(x) / jnp.sqrt(envelope.stiffness)
+    rest = jnp.minimum(jnp.abs(bend(shake) / shake), envelope.stiffness)
+    return own._replace(
+        product=lambda v: own.product(v) + bend(v),
+        remainder=rest if own.remainder is None else own.remainder + rest,
+    )

@@ -1,0 +1,290 @@
+"""When `Auto` takes interior-point steps, for how long, and when it adopts their point.
+
+A streak keeps its own point until it has converged by its own measure. From then on each sweep is
+one step, judged by the certificate. A streak that has outspent the first-order steps pauses.
+"""
+
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._auto import barrier, crossover, expansion, interior
+from jaxadmm._auto.crossover import COLD_PUSH, WARM_PUSH
+from jaxadmm._auto.interior import Frame, Interior, Setting
+from jaxadmm._auto.memory import restart
+from jaxadmm._auto.recipe import Recipe
+from jaxadmm._core.certificate import Candidate
+from jaxadmm._core.interface import Iterate, Refinement, Situation
+from jaxadmm._core.rows import Rows
+from jaxadmm._core.scaling import Scale, sample, unmeasured
+from jaxadmm._linear.choice import solver_for
+from jaxadmm._linear.system import SWEEP_OPERATIONS, step_cost
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.control import loop, select, when
+from jaxadmm._util.numerics import eps, norm
+from jaxadmm._util.stages import hot_stage, stage
+
+_WAIT = 200  # first-order steps before a streak: they cost about as much as a short one
+_LONG_WAIT = 1000  # and before one that has to iterate in each of its steps
+_CREDIT = 8.0  # a streak may spend this many times what the first-order steps have
+_BACKOFF = 4.0  # the wait grows by this factor after a streak that ends
+_CONVERGED_POWER = 2 / 3  # the error has converged at eps to this power,
+_NEARLY_POWER, _SLOW = 1 / 3, 2  # or at this one, once so many steps have not halved it
+_PATIENCE = 40  # short steps that do not halve it, before the streak ends
+_LONG_STEP, _LONG_STEP_SHARE = 0.1, 0.25  # a step of this length counts as this much of one
+_FINAL_PATIENCE = 10  # sweeps after convergence that do not halve the certificate's error
+_REMEASURE = 4  # the scale is measured again after so many of those
+_RUNAWAY = 1e4  # a sweep ends if x grows so much, since the problem may be unbounded
+_JAMMED, _MOST_JAMS = 0.02, 2  # after so many steps with so little room, the push was too light:
+_HARDER, _HARDEST_PUSH = 30.0, 1e5  # the streak enters again, with this factor on it, up to this
+_FAR = 1e-2  # but only while its error is above this
+
+
+class Progress(NamedTuple):
+    error: Array  # when it last halved
+    idle: Array  # steps since
+    spent: Array  # in all, in first-order steps
+    jams: Array
+    converged: Array
+    failed: Array
+
+
+class Schedule(NamedTuple):
+    state: Interior
+    frame: Frame
+    outset: Array  # the next streak is the first, and starts where the run did
+    progress: Progress
+    begun: Array  # the state is that of a streak which may go on
+    active: Array  # and it is going on
+    ripe: Array  # the wait is over
+    push: Array  # with which this streak entered, or the next one will
+    gradient: Array  # of f at the latest candidate
+    wait: Array  # the first-order steps, in all, at which it is
+    waited: Array
+    aimed: Array  # the certificate's error when it last halved
+    final: Array  # sweeps since
+
+    @property
+    def proved(self) -> Array:
+        """Whether the latest candidate is known not to be a saddle."""
+        return self.active & self.state.proved
+
+    def measured(self, scale: Scale, first: Array) -> Self:
+        return self._replace(frame=select(first, Frame.of(scale), self.frame))
+
+    def abandoned(self) -> Self:
+        no = jnp.bool_(False)
+        wait = _BACKOFF * (self.waited + _WAIT)
+        return self._replace(
+            begun=no, active=no, ripe=no, push=jnp.full_like(wait, WARM_PUSH), outset=no, wait=wait
+        )
+
+
+def _setting(problem: Problem, recipe: Recipe, scale: Frame) -> Setting:
+    walls = barrier.walls_of(problem, scale.metric)
+    return Setting(
+        problem=problem, solver=solver_for(problem, recipe.target), walls=walls, scale=scale
+    )
+
+
+def _fresh(like: Array) -> Progress:
+    zero, no = jnp.zeros((), like.dtype), jnp.bool_(False)
+    return Progress(error=zero + jnp.inf, idle=zero, spent=zero, jams=zero, converged=no, failed=no)
+
+
+def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
+    zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
+    setting = _setting(problem, recipe, Frame.of(unmeasured(problem, x)))
+    nowhere = Candidate(x=x, subgradient=x, multipliers=problem.b, step=x)
+    shapes = jax.eval_shape(lambda: crossover.enter(setting, nowhere, x, zero))
+    wait = _WAIT if setting.solver.direct else _LONG_WAIT
+    return Schedule(
+        state=jax.tree.map(jnp.zeros_like, shapes),
+        frame=setting.scale,
+        outset=jnp.bool_(not warm),
+        progress=_fresh(x),
+        begun=no,
+        active=no,
+        ripe=no,
+        push=zero + (WARM_PUSH if warm else COLD_PUSH),
+        gradient=x,
+        wait=zero + (wait if problem.A.linear and not warm else 0),
+        waited=zero,
+        aimed=zero,
+        final=jnp.int32(0),
+    )
+
+
+def after_sweep(recipe: Recipe, before: Iterate, after: Iterate) -> Schedule:
+    old = before.memory.schedule
+    waited = old.waited + before.memory.inner.steps.astype(old.waited.dtype)
+    return old._replace(waited=waited, ripe=(waited >= old.wait) & before.memory.inner.eager)
+
+
+def refine(
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, now: Situation
+) -> Refinement:
+    plan = _review(problem.without_f(), rows, recipe, iterate, now)
+    return when(plan.proposed, functools.partial(_sweep, problem, rows, recipe), plan)
+
+
+def _with_schedule(iterate: Iterate, schedule: Schedule) -> Iterate:
+    return iterate._replace(memory=iterate.memory._replace(schedule=schedule))
+
+
+def _allowance(schedule: Schedule) -> Array:
+    return _CREDIT * jnp.maximum(schedule.waited, _WAIT)
+
+
+def _jammed(progress: Progress, push: Array) -> Array:
+    return (progress.jams >= _MOST_JAMS) & (push < _HARDEST_PUSH)
+
+
+def _entered(
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, now: Situation
+) -> Schedule:
+    """A new streak, or one that was jammed."""
+    memory, old = iterate.memory, iterate.memory.schedule
+    # First-order steps that have not converged may have strayed, and the push undoes their work.
+    x, gradient = select(old.outset, memory.incumbent.at[::2], (iterate.x, memory.center.gradient))
+    x, gradient = select(old.begun, (now.candidate.x, old.gradient), (x, gradient))
+    multipliers = jnp.where(old.outset | old.begun, 0, rows.to_user(iterate.multipliers))
+    push = jnp.where(old.begun, jnp.maximum(_HARDER * old.push, COLD_PUSH), old.push)
+    start = now.candidate._replace(x=x, multipliers=multipliers)
+    return old._replace(
+        state=crossover.enter(_setting(problem, recipe, old.frame), start, gradient, push),
+        outset=jnp.bool_(False),
+        progress=_fresh(x)._replace(spent=jnp.where(old.begun, old.progress.spent, 0)),
+        push=push,
+        aimed=jnp.full_like(push, jnp.inf),
+        final=jnp.int32(0),
+    )
+
+
+@stage
+def _review(
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, now: Situation
+) -> Refinement:
+    """Begin a streak or resume one; or else end it, pause it, or let it go on."""
+    old = iterate.memory.schedule
+    progress, own = old.progress, jnp.where(old.begun, ~old.progress.converged, old.outset)
+    old = old._replace(frame=select(own, old.frame, Frame.of(now.scale)))
+    halved = ~progress.converged | ~(now.aimed_error > old.aimed / 2)
+    kept = old._replace(
+        aimed=jnp.where(progress.converged & halved, now.aimed_error, old.aimed),
+        final=jnp.where(halved, 0, old.final + 1),
+    )
+    fresh = _entered(problem, rows, recipe, _with_schedule(iterate, old), now)
+    schedule = select(old.begun & ~_jammed(progress, old.push), kept, fresh)
+
+    ended = old.active & (progress.failed | (kept.final >= _FINAL_PATIENCE))
+    paused = old.active & ~progress.converged & (progress.spent >= _allowance(old))
+    wait = jnp.where(paused, 2 * progress.spent / _CREDIT, old.wait)
+    schedule = schedule._replace(
+        begun=~ended,
+        active=~ended & ~paused,
+        ripe=jnp.bool_(False),
+        push=jnp.where(ended, COLD_PUSH, schedule.push),
+        wait=jnp.where(ended, jnp.maximum(_BACKOFF * old.waited, _WAIT), wait),
+    )
+    return Refinement(
+        iterate=_with_schedule(iterate, schedule),
+        candidate=now.candidate,
+        proposed=schedule.active,
+        misfit=jnp.bool_(False),
+        newton_steps=jnp.int32(0),
+        gradients=jnp.int32(0),
+    )
+
+
+class _Run(NamedTuple):
+    state: Interior
+    values: expansion.Values
+    progress: Progress
+    steps: Array
+    factorisations: Array
+    gradients: Array
+
+
+@hot_stage
+def _sweep(problem: Problem, rows: Rows, recipe: Recipe, plan: Refinement) -> Refinement:
+    iterate, old, unit = plan.iterate, plan.iterate.memory.schedule, step_cost(problem.A)
+    setting = _setting(problem, recipe, old.frame)
+    budget = jnp.minimum(_allowance(old), old.progress.spent + SWEEP_OPERATIONS / unit)
+    units = iterate.memory.units
+    reach = _RUNAWAY * jnp.maximum(units.length(old.state.point.x), units.size)
+
+    def advance(run: _Run) -> _Run:
+        near = interior.localise(setting, run.state, run.values)
+        state, values, report = interior.iterate(setting, run.state, near)
+        return _Run(
+            state=state,
+            values=values,
+            progress=_noted(run.progress, near.error, report, unit),
+            steps=run.steps + 1,
+            factorisations=run.factorisations + report.factorisations,
+            gradients=run.gradients + report.gradients,
+        )
+
+    def keep_going(run: _Run) -> Array:
+        open_ = ~run.progress.converged & ~run.progress.failed & (run.progress.spent < budget)
+        open_ &= ~_jammed(run.progress, old.push) & (units.length(run.state.point.x) <= reach)
+        return (run.steps == 0) | (open_ & (run.steps < recipe.newton_sweep))
+
+    none = jnp.int32(0)
+    values = expansion.evaluate(problem, old.state.point.x)
+    start = _Run(
+        old.state, values, old.progress, steps=none, factorisations=none, gradients=none + 2
+    )
+    end = loop(keep_going, advance, start)
+    point = end.state.point
+    force = end.values.f.gradient + problem.A.at(point.x).adjoint(
+        point.multipliers[: problem.b.size]
+    )
+    candidate = crossover.leave(setting, end.state, force)
+    at = sample(problem, candidate.x)
+    adopted = end.progress.converged & jnp.isfinite(at.value)
+    kept = _with_schedule(
+        iterate, old._replace(state=end.state, progress=end.progress, gradient=at.gradient)
+    )
+    moved = restart(rows, kept, at, iterate.memory.inner.momentum.lipschitz)
+    moved = moved._replace(multipliers=rows.from_user(candidate.multipliers))
+    # A point that has left the rows as it grew must not pass for evidence of unboundedness.
+    violation = norm(jnp.sqrt(units.weights) * problem.clamp(moved.memory.center.offsets))
+    length = units.length(at.x)
+    misleading = (
+        ~adopted
+        & (length > _RUNAWAY * units.size)
+        & (violation > eps(length) ** _CONVERGED_POWER * length)
+    )
+    stale = ~old.progress.converged | (old.final % _REMEASURE == _REMEASURE - 1)
+    return Refinement(
+        iterate=select(adopted, moved, kept),
+        candidate=candidate._replace(
+            subgradient=jnp.where(misleading, jnp.nan, candidate.subgradient)
+        ),
+        proposed=plan.proposed,
+        misfit=adopted & stale,
+        newton_steps=end.factorisations,
+        gradients=end.gradients,
+    )
+
+
+def _noted(old: Progress, error: Array, report: interior.Report, unit: float) -> Progress:
+    """After a step from a point with that `error`. A first-order step costs `unit`."""
+    halved, ulp, length = error <= old.error / 2, eps(error), report.length
+    idle = jnp.where(halved, 0, old.idle + jnp.where(length < _LONG_STEP, 1, _LONG_STEP_SHARE))
+    slow = (error <= ulp**_NEARLY_POWER) & ((idle >= _SLOW * _LONG_STEP_SHARE) | (length == 0))
+    return Progress(
+        error=jnp.where(halved, error, old.error),
+        idle=idle.astype(error.dtype),
+        spent=old.spent + report.cost / unit,
+        jams=old.jams + ((report.room < _JAMMED) & (error > _FAR)).astype(error.dtype),
+        converged=(error <= ulp**_CONVERGED_POWER)
+        | slow
+        | (old.converged & (error <= ulp**_NEARLY_POWER)),
+        failed=~(length > 0) | (idle >= _PATIENCE),
+    )

@@ -1,0 +1,82 @@
+"""Nonlinear rows as linear ones, for the stages that measure and diagnose."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._core.rows import Rows, unscaled_rows
+from jaxadmm._model.operators import Operator
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.numerics import finite_or_zero, largest, norm, positive_or_one, probe
+
+_SHAKE = 0.1  # of each variable's size
+
+
+class _Shaken(Operator):
+    """A Jacobian whose squares include those at a point nearby, since a gradient may vanish."""
+
+    here: Operator
+    nearby: Operator
+
+    def apply(self, x: Array) -> Array:
+        return self.here.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.here.adjoint(y)
+
+    def row_squares(self, x: Array) -> Array:
+        return _larger(self.here.row_squares(x), self.nearby.row_squares(x))
+
+    def column_squares(self, y: Array) -> Array:
+        return _larger(self.here.column_squares(y), self.nearby.column_squares(y))
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return jnp.maximum(finite_or_zero(a), finite_or_zero(b))
+
+
+class Linearisation(NamedTuple):
+    """The rows near a point, as J x = b. Both fields are None if they are linear anyway."""
+
+    b: Array | None
+    rows: Rows | None
+
+    def of(self, problem: Problem, rows: Rows) -> tuple[Problem, Rows]:
+        """For finding sizes. The problem keeps its own A."""
+        return (problem, rows) if self.rows is None else (problem._replace(b=self.b), self.rows)
+
+    def exactly(self, problem: Problem, rows: Rows) -> tuple[Problem, Rows]:
+        """For limits, which nothing at another point may loosen."""
+        problem, rows = self.of(problem, rows)
+        return problem, rows._replace(user=getattr(rows.user, "here", rows.user))
+
+
+def linearise(problem: Problem, x: Array, sizes: Array | None = None) -> Linearisation:
+    A = problem.A
+    if A.linear:
+        return Linearisation(b=None, rows=None)
+    here, nearby = A.assembled(x), A.assembled(shaken(problem, x, sizes))
+    b = jnp.where(
+        problem.sections.nonlinear(), finite_or_zero(here.apply(x) - A.apply(x)), problem.b
+    )
+    return Linearisation(b=b, rows=unscaled_rows(_Shaken(A.shape, here, nearby), x.dtype))
+
+
+def shaken(problem: Problem, x: Array, sizes: Array | None = None, share: float = _SHAKE) -> Array:
+    """A point of dom h near x. Where `sizes` are not positive, x and the bounds stand in."""
+    lower, upper = problem.h.bounds(x)
+    usual = jnp.minimum(positive_or_one(norm(x) / x.size**0.5), upper - lower)
+    usual = jnp.where(x == 0, usual, jnp.abs(x))
+    move = share * probe(x) * (usual if sizes is None else jnp.where(sizes > 0, sizes, usual))
+    return problem.h.project(x + jnp.where((x + move < lower) | (x + move > upper), -move, move))
+
+
+def off_critical_points(problem: Problem, x: Array) -> Array:
+    """x, or a point near it if a row has no gradient there, or is violated and has a zero one."""
+    offsets, slopes = problem.clamp(problem.A.apply(x)), problem.A.at(x).apply(probe(x))
+    stuck = problem.sections.nonlinear() & (
+        ((slopes == 0) & (offsets != 0)) | ~jnp.isfinite(slopes)
+    )
+    moved = (largest(stuck.astype(x.dtype)) > 0) & jnp.isfinite(norm(offsets))
+    return jnp.where(moved, shaken(problem, x), x)

@@ -1,0 +1,28 @@
+"""Which solver suits a problem, by the structure of its rows and of its Hessian."""
+
+from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
+from jaxadmm._linear.sparse import SparseSolver
+from jaxadmm._linear.system import Solver
+from jaxadmm._model.problem import Coupling, Problem
+from jaxadmm._model.sparsity import MOST_ENTRIES, MOST_VARIABLES, fits_dense
+from jaxadmm._util.targets import Target
+
+_FEW_ROWS = 32  # with so few, even sparse ones are cheaper as a matrix than through the host
+
+
+def solver_for(problem: Problem, target: Target) -> type[Solver]:
+    A, known = problem.A, problem.coupling is not Coupling.UNKNOWN
+    rows, size = A.shape[0] + problem.h.sum_count, A.shape[1]
+    uncoupled = problem.coupling is not Coupling.SPARSE
+    is_matrix = A.nonzeros == A.shape[0] * size
+    few = rows <= MOST_VARIABLES and (is_matrix or rows * size <= MOST_ENTRIES)
+    if problem.spread:
+        return FewRowsSolver if few else MatrixFreeSolver
+    on_host = target is Target.HOST and A.nonzeros is not None
+    if fits_dense(A.shape) and not (on_host and known and problem.h.has_form):
+        return DenseSolver
+    # A matrix of many rows would fill the factor. Few rows gain from it only if H is coupled.
+    if on_host and not (few and (uncoupled if rows <= _FEW_ROWS else is_matrix)):
+        return SparseSolver
+    return FewRowsSolver if few else MatrixFreeSolver

@@ -1,0 +1,38 @@
+"""Cholesky's factorisation of the system with y eliminated."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._linear.system import Factor, Hessian, Solver, Step
+from jaxadmm._model.operators import Operator
+from jaxadmm._util import lapack
+from jaxadmm._util.numerics import eps, identity
+
+BLOCKED_SPEED = 4  # matrix products and factors do so many operations for the cost of one
+_ROUNDING_ERRORS = 4
+
+
+class DenseSolver(Solver):
+    def __init__(self, hessian: Hessian, jacobian: Operator, like: Array) -> None:
+        super().__init__(hessian, jacobian, like)
+        self.H, self.J = jax.vmap(hessian.product)(identity(like)), jacobian.columns(like)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.H)
+
+    def shifts(self) -> tuple[float, float]:
+        # J^T J / dual is rounded as a whole, which the primal shift has to cover.
+        return (_ROUNDING_ERRORS * eps(self.like) ** 0.5, eps(self.like) ** 0.5)
+
+    def factor(self, primal: Array, dual: Array) -> Factor:
+        rows, size = self.J.shape
+        lower = lapack.cholesky(self.H + jnp.diag(primal) + self.J.T @ (self.J / dual[:, None]))
+        definite = jnp.isfinite(lower[-1, -1])
+        cost = self.number(size**2 * (size / 3 + 2 * rows) / BLOCKED_SPEED)
+        return Factor(primal, dual, data=lower, definite=definite, proved=definite, cost=cost)
+
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
+        x = lapack.solve_cholesky(factor.data, top + (bottom / factor.dual) @ self.J)
+        y = (self.J @ x - bottom) / factor.dual
+        return Step(x=x, y=y, definite=jnp.bool_(True), cost=self.number(0))

@@ -1,0 +1,110 @@
+"""Conjugate gradients, for what a factorisation leaves out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._linear.system import Factor, Solver, Step, step_cost
+from jaxadmm._util.control import loop, repeat_while, select
+from jaxadmm._util.numerics import dot, positive_or_one
+
+_ACCURACY = 1e-3  # of a Newton step, in the preconditioner's norm; the next step mends the rest
+_MOST_PRODUCTS = 500
+
+
+class _Descent(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    square: Array  # of the preconditioned residual
+    steps: Array
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array], diagonal: Array, side: Array, accuracy: float, most: int
+) -> tuple[Array, Array]:
+    """For a positive definite matrix with about that diagonal: x, and the products taken."""
+
+    def advance(old: _Descent) -> _Descent:
+        image = product(old.direction)
+        length = old.square / positive_or_one(dot(old.direction, image))
+        residual = old.residual - length * image
+        square = dot(residual / diagonal, residual)
+        return _Descent(
+            x=old.x + length * old.direction,
+            residual=residual,
+            direction=residual / diagonal + square / old.square * old.direction,
+            square=square,
+            steps=old.steps + 1,
+        )
+
+    first = dot(side / diagonal, side)
+    start = _Descent(
+        x=0 * side, residual=side, direction=side / diagonal, square=first, steps=jnp.int32(0)
+    )
+    end = repeat_while(
+        lambda s: (s.square > accuracy**2 * first) & (s.steps < most), advance, start
+    )
+    return end.x, end.steps
+
+
+class _Projected(NamedTuple):
+    step: Step
+    residual: tuple[Array, Array]
+    direction: tuple[Array, Array]
+    square: Array  # of the last preconditioned residual
+    goal: Array  # for that
+    count: Array
+
+
+def refined(
+    solver: Solver, factor: Factor, rough: Callable[[Array, Array], Step], top: Array, bottom: Array
+) -> Step:
+    """Solve the system, given a `rough` solver that has its rows right, and H only roughly.
+
+    After one whole rough step the rows hold, and conjugate gradients keep them so (Gould, Hribar
+    and Nocedal, 2001).
+    """
+    J, primal, dual = solver.jacobian, factor.primal, factor.dual
+    stiffness = jnp.abs(solver.hessian.diagonal(top)) + primal
+
+    def inner(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
+        return dot(a[0], b[0]) + dot(a[1], b[1])
+
+    def advance(old: _Projected) -> _Projected:
+        change, first = rough(*old.residual), old.count == 0
+        square = inner(old.residual, change[:2])
+        kept = jnp.where(old.count <= 1, 0, square / old.square)
+        x, y = (new + kept * last for new, last in zip(change[:2], old.direction, strict=True))
+        image = solver.hessian.product(x) + primal * x + J.adjoint(y), J.apply(x) - dual * y
+        curvature = inner((x, y), image)
+        useful = first | (square > old.goal)
+        length = jnp.where(first, 1, jnp.where(useful & (curvature > 0), square / curvature, 0))
+        step = Step(
+            x=old.step.x + length * x,
+            y=old.step.y + length * y,
+            definite=first | ~useful | (curvature > 0),
+            cost=old.step.cost + change.cost + step_cost(J),
+        )
+        size = inner((stiffness * x, dual * y), (x, y))
+        return _Projected(
+            step=step,
+            residual=(old.residual[0] - length * image[0], old.residual[1] - length * image[1]),
+            direction=(x, y),
+            square=square,
+            goal=select(first, _ACCURACY**2 * size, old.goal),
+            count=jnp.where(length == 0, _MOST_PRODUCTS, old.count + 1),
+        )
+
+    zero, nothing = solver.number(0), (0 * top, 0 * bottom)
+    start = _Projected(
+        step=Step(*nothing, definite=jnp.bool_(True), cost=zero),
+        residual=(top, bottom),
+        direction=nothing,
+        square=zero + 1,
+        goal=zero,
+        count=jnp.int32(0),
+    )
+    return loop(lambda s: s.count < _MOST_PRODUCTS, advance, start).step

@@ -1,0 +1,86 @@
+"""The solvers that take H as diagonal, eliminate x, and leave the rest of H to conjugate gradients.
+
+That leaves the Schur complement J diag(1 / d) J^T + diag(dual), with a row for each constraint.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._linear import krylov
+from jaxadmm._linear.dense import BLOCKED_SPEED
+from jaxadmm._linear.system import Factor, Hessian, Solver, Step, step_cost
+from jaxadmm._model.operators import Operator
+from jaxadmm._util import lapack
+from jaxadmm._util.numerics import eps, largest
+
+_ROUNDING_ERRORS = 32  # of its diagonal keep the complement definite when rows repeat
+_ACCURACY_POWER = 0.4  # an iterative solve aims at eps to this power
+_MOST_PRODUCTS = 2000
+
+
+class _Schur(Solver):
+    def complement(self, diagonal: Array, dual: Array) -> tuple[Array, float]:
+        """What `prices` needs, and its cost."""
+        raise NotImplementedError
+
+    def prices(self, factor: Factor, side: Array) -> tuple[Array, Array | float]:
+        """The complement's solution, and its cost."""
+        raise NotImplementedError
+
+    def factor(self, primal: Array, dual: Array) -> Factor:
+        own = self.hessian.diagonal(primal)
+        diagonal = jnp.abs(own) + primal
+        complement, cost = self.complement(diagonal, dual)
+        entries, proved = self.hessian.entries, jnp.bool_(False)
+        if self.hessian.remainder is None and entries is not None:
+            coupling = jnp.where(entries.rows == entries.cols, 0, jnp.abs(entries.values))
+            proved = (largest(coupling) == 0) & (largest(-own - primal) == 0)
+        data, cost = (diagonal, complement), self.number(cost)
+        return Factor(primal, dual, data=data, definite=jnp.bool_(True), proved=proved, cost=cost)
+
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
+        J, diagonal = self.jacobian, factor.data[0]
+
+        def rough(top: Array, bottom: Array) -> Step:
+            y, cost = self.prices(factor, J.apply(top / diagonal) - bottom)
+            x = (top - J.adjoint(y)) / diagonal
+            return Step(x=x, y=y, definite=jnp.bool_(True), cost=self.number(cost))
+
+        return krylov.refined(self, factor, rough, top, bottom)
+
+
+class FewRowsSolver(_Schur):
+    """It factorises the complement, as in the Woodbury identity."""
+
+    def __init__(self, hessian: Hessian, jacobian: Operator, like: Array) -> None:
+        super().__init__(hessian, jacobian, like)
+        self.gram = jacobian.gram(like)
+
+    def complement(self, diagonal: Array, dual: Array) -> tuple[Array, float]:
+        (rows, size), gram = self.jacobian.shape, self.gram(1 / diagonal)
+        shift = dual + _ROUNDING_ERRORS * eps(dual) * jnp.diagonal(gram)
+        return lapack.cholesky(gram + jnp.diag(shift)), rows**2 * (
+            2 * size + rows / 3
+        ) / BLOCKED_SPEED
+
+    def prices(self, factor: Factor, side: Array) -> tuple[Array, float]:
+        return lapack.solve_cholesky(factor.data[1], side), step_cost(self.jacobian)
+
+
+class MatrixFreeSolver(_Schur):
+    """It solves with the complement by conjugate gradients, so it stores only vectors."""
+
+    direct = False
+
+    def complement(self, diagonal: Array, dual: Array) -> tuple[Array, float]:
+        return self.jacobian.row_squares(diagonal**-0.5) + dual, step_cost(self.jacobian)
+
+    def prices(self, factor: Factor, side: Array) -> tuple[Array, Array]:
+        J, (diagonal, squares) = self.jacobian, factor.data
+
+        def product(y: Array) -> Array:
+            return J.apply(J.adjoint(y) / diagonal) + factor.dual * y
+
+        accuracy = eps(side) ** _ACCURACY_POWER
+        y, count = krylov.conjugate_gradients(product, squares, side, accuracy, _MOST_PRODUCTS)
+        return y, self.number(count) * step_cost(J) / 2

@@ -1,0 +1,84 @@
+"""The interface: solve
+
+    [ H + diag(primal)       J^T      ] [x]   [ top  ]
+    [        J          -diag(dual)   ] [y] = [bottom]
+
+for positive `primal` and `dual`, and say whether H + diag(primal) + J^T diag(1 / dual) J is
+positive definite. Costs are in arithmetic operations.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._model.operators import Operator, Sparse
+from jaxadmm._util.numerics import eps
+
+SWEEP_OPERATIONS = 4e9  # about a second's worth, so that a solve stays interruptible
+_SHIFT_POWER = 0.64  # eps to this power leaves a factor without pivoting a third of its digits
+
+
+class Hessian(NamedTuple):
+    product: Callable[[Array], Array]
+    entries: Sparse | None  # of the upper triangle, as far as they are known; repeats add up
+    remainder: Array | None  # an estimate of the diagonal of the rest; None if there is no rest
+
+    def diagonal(self, like: Array) -> Array:
+        total = jnp.zeros_like(like) if self.remainder is None else self.remainder
+        if self.entries is None:
+            return total
+        values, rows, cols = self.entries.values, self.entries.rows, self.entries.cols
+        return total.at[rows].add(jnp.where(rows == cols, values, 0))
+
+
+class Factor(NamedTuple):
+    primal: Array
+    dual: Array
+    data: Any  # the solver's own
+    definite: Array  # false if the matrix surely is not
+    proved: Array  # true if it surely is
+    cost: Array
+
+
+class Step(NamedTuple):
+    x: Array
+    y: Array
+    definite: Array  # false if the solve met negative curvature
+    cost: Array
+
+
+class Solver:
+    """Made anew, within a trace, for each H and J."""
+
+    direct: ClassVar[bool] = True  # it factorises, and so is indifferent to conditioning
+
+    def __init__(self, hessian: Hessian, jacobian: Operator, like: Array) -> None:
+        self.hessian, self.jacobian, self.like = hessian, jacobian, like
+
+    def factor(self, primal: Array, dual: Array) -> Factor:
+        raise NotImplementedError
+
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        """Of H, or an estimate."""
+        return self.hessian.diagonal(self.like)
+
+    def shifts(self) -> tuple[float, float]:
+        """The least `primal` and `dual` that it can bear, where H and J have entries near one."""
+        return (eps(self.like) ** _SHIFT_POWER,) * 2
+
+    def number(self, value: Any) -> Array:
+        return jnp.asarray(value, self.like.dtype)
+
+
+_OVERHEAD = 5e4  # what the smallest first-order step costs
+_PASSES = 20  # over x that it makes
+
+
+def step_cost(A: Operator) -> float:
+    """Of a first-order step, which is also about that of a product with the matrix above."""
+    return _OVERHEAD + _PASSES * A.shape[1] + 4 * (A.nonzeros or sum(A.shape))

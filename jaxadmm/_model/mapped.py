@@ -1,0 +1,69 @@
+"""Constraint rows that a function gives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._model.operators import Operator, Sparse
+from jaxadmm._sparse.colouring import Colouring
+from jaxadmm._util.control import repeat, typed_as, vary
+from jaxadmm._util.lifting import Lifted
+from jaxadmm._util.numerics import probe
+
+_PROBES = 8  # an estimate from this many is within a factor of two, 98 times in 100
+
+
+class Products(Operator):
+    """A linear map whose entries are out of reach, so that their squares must be estimated."""
+
+    def row_squares(self, x: Array) -> Array:
+        return self._mean_square(self.apply, x)
+
+    def column_squares(self, y: Array) -> Array:
+        return self._mean_square(self.adjoint, y)
+
+    def _mean_square(self, product: Callable[[Array], Array], vector: Array) -> Array:
+        def add(i: Array, total: Array) -> Array:
+            return total + product(probe(vector, i) * vector) ** 2 / _PROBES
+
+        return repeat(_PROBES, add, typed_as(jnp.zeros_like(product(vector)), (self, vector)))
+
+
+class Mapped(Operator):
+    function: Lifted
+    colouring: Colouring | None  # of its Jacobian, if that is known to be sparse
+
+    def _typed(self, vector: Array) -> Array:
+        # Inside `shard_map` the program was traced for an argument that varies.
+        return vary(vector, self.function.input_type.manual_axis_type.varying)
+
+    def apply(self, x: Array) -> Array:
+        return self.function(self._typed(x))
+
+    @property
+    def nonzeros(self) -> int | None:
+        return None if self.colouring is None else self.colouring.rows.shape[-1]
+
+    def _image(self, like: Array) -> Array:
+        return self._typed(typed_as(jnp.zeros(self.shape[0], like.dtype), like))
+
+    def _coloured(self, derivative: Operator, like: Array) -> Sparse:
+        assert self.colouring is not None
+        values = self.colouring.entries(
+            derivative.apply, derivative.adjoint, like, self._image(like)
+        )
+        return Sparse(self.shape, values, self.colouring.rows, self.colouring.cols)
+
+
+class MatrixFree(Mapped, Products):
+    """A linear function."""
+
+    def adjoint(self, y: Array) -> Array:
+        origin = self._typed(jnp.zeros(self.shape[1], y.dtype))
+        # The pullback is the transpose, and unlike `linear_transpose` it can cross a `scan`.
+        return jax.vjp(self.function, origin)[1](self._typed(y))[0]
+
+    def entries(self, like: Array) -> Sparse:
+        return self._coloured(self, like)

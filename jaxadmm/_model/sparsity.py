@@ -1,0 +1,82 @@
+"""Find the sparsity of a problem's Hessian and rows, where a solver could use it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import sparse
+
+from jaxadmm._model.mapped import Mapped
+from jaxadmm._model.objectives import Quadratic
+from jaxadmm._model.operators import Dense, Joined, Operator, Sparse
+from jaxadmm._model.problem import Coupling, Problem
+from jaxadmm._sparse.colouring import colouring_of
+from jaxadmm._util.control import is_traced
+from jaxadmm._util.lifting import Lifted
+
+MOST_VARIABLES = 2000  # for dense factorisations,
+MOST_ENTRIES = 10**7  # and rows times variables
+_SMALL = 128  # with no more variables, they are faster whatever the sparsity,
+_SMALL_NONLINEAR = 48  # or with this many, if each needs a new Jacobian
+_MOSTLY_ZERO = 0.05  # a large matrix with at most this share of nonzeros is stored as sparse
+
+
+def fits_dense(shape: tuple[int, int]) -> bool:
+    return shape[1] <= MOST_VARIABLES and shape[0] * shape[1] <= MOST_ENTRIES
+
+
+def with_sparsity(problem: Problem, f: Any, example: Any) -> Problem:
+    """`f` is the user's own, and `example` is like x."""
+    A, large = problem.A, not fits_dense(problem.A.shape)
+    small = example.size <= (_SMALL if A.linear else _SMALL_NONLINEAR)
+    if problem.spread or (not large and (small or A.nonzeros == A.shape[0] * A.shape[1])):
+        return problem
+    problem = problem._replace(A=_explicit(A, example, large))
+    if isinstance(f, Quadratic) and isinstance(f.P, sparse.BCOO) and f.P.data.ndim == 1:
+        if A.linear and not problem.h.concave:
+            return problem._replace(
+                pattern=_upper_triangle(f.P, example.dtype), coupling=Coupling.SPARSE
+            )
+    if not problem.forward:
+        return problem
+    data = problem._replace(structure=None), np.zeros(A.shape[0], example.dtype)
+    pattern = colouring_of(_force, data, example, upper=True)
+    if pattern is None:
+        return problem
+    return problem._replace(
+        pattern=pattern, coupling=Coupling.NONE if pattern.diagonal else Coupling.SPARSE
+    )
+
+
+def _force(data: tuple[Problem, Array], x: Array) -> Array:
+    return data[0].curved_force(x, data[1])
+
+
+def _call(function: Lifted, x: Array) -> Array:
+    return function(x)
+
+
+def _explicit(A: Operator, example: Any, large: bool) -> Operator:
+    if isinstance(A, Joined):
+        return A._replace(parts=tuple(_explicit(part, example, large) for part in A.parts))
+    if isinstance(A, Mapped) and getattr(A, "forward", True):
+        return A._replace(colouring=colouring_of(_call, A.function, example, upper=False))
+    if not (large and isinstance(A, Dense) and A.shape[0]) or is_traced(A):
+        return A
+    matrix = np.asarray(A.matrix)
+    if np.count_nonzero(matrix) > _MOSTLY_ZERO * matrix.size:
+        return A
+    rows, cols = (index.astype(np.int32) for index in np.nonzero(matrix))
+    return Sparse(A.shape, matrix[rows, cols], rows, cols)  # type: ignore[arg-type]
+
+
+def _upper_triangle(P: Any, dtype: Any) -> Sparse:
+    return _folded(Sparse.padded(P.shape, P.data.astype(dtype), P.indices))
+
+
+@jax.jit
+def _folded(P: Sparse) -> Sparse:
+    values = jnp.where(P.rows == P.cols, P.values, P.values / 2)
+    return Sparse(P.shape, values, jnp.minimum(P.rows, P.cols), jnp.maximum(P.rows, P.cols))

@@ -1,0 +1,1 @@
+"""Sparsity patterns, read off a program; and the sparse factorisation, on the host."""

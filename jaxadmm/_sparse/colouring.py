@@ -1,0 +1,146 @@
+"""A sparse Jacobian's entries from a few products (Curtis, Powell and Reid, 1974).
+
+Columns that share no row get one colour, and one product gives them all. A long row would need a
+colour for each of its entries, so it comes from a product with the transpose.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from jaxadmm._sparse.dependence import dependence
+from jaxadmm._util.control import is_key, is_traced
+from jaxadmm._util.lifting import programs_in
+from jaxadmm._util.pytree import Node, static
+
+MOST_PRODUCTS = 256  # a matrix that needs more counts as dense
+_MOST_ENTRIES = 2 * 10**7  # in the pattern of any value on the way
+_AT_ONCE = 2**22  # numbers in a stack of products
+_REMEMBERED = 8  # patterns
+
+_found: dict[Any, Any] = {}
+
+
+class Colouring(Node):
+    rows: Array  # of the entries
+    cols: Array
+    places: Array  # where each entry lies among the products
+    colours: Array  # of the columns
+    long_rows: Array
+    count: int = static()  # of colours
+    diagonal: bool = static()
+
+    def entries(
+        self,
+        product: Callable[[Array], Array],
+        transposed: Callable[[Array], Array],
+        x: Array,
+        y: Array,
+    ) -> Array:
+        """`x` and `y` are like the arguments of the two products."""
+        numbers = lax.iota(jnp.int32, y.size)
+        found = [
+            _each(
+                lambda c: product(jnp.zeros_like(x) + (self.colours == c)),
+                jnp.arange(self.count),
+                x.size + y.size,
+            )
+        ]
+        if self.long_rows.size:
+            found.append(
+                _each(
+                    lambda i: transposed(jnp.zeros_like(y) + (numbers == i)),
+                    self.long_rows,
+                    x.size + y.size,
+                )
+            )
+        return jnp.concatenate([part.ravel() for part in found])[self.places]
+
+
+def _each(function: Callable[[Array], Array], keys: Array, size: int) -> Array:
+    if len(keys) * size <= _AT_ONCE:
+        return jax.vmap(function)(keys)
+    return lax.map(function, keys)
+
+
+def colouring_of(
+    function: Callable[..., Array], data: Any, x: Any, upper: bool
+) -> Colouring | None:
+    """For the Jacobian of `function(data, x)`, or its `upper` triangle. None if it is dense.
+
+    The answer is remembered for the programs and the integers in `data`.
+    """
+    leaves, tree = jax.tree.flatten(data)
+    key = function, tree, tuple(programs_in(data)), tuple(map(_digest, leaves)), x.shape, upper
+    if key not in _found:
+        traced = jax.make_jaxpr(function)(data, x)
+        size = x.size + traced.out_avals[0].size
+        # Indices that were computed from floats would change unseen.
+        given = [*traced.consts, *(leaf if _is_index(leaf) else None for leaf in leaves)]
+        pattern = dependence(traced.jaxpr, given, min(MOST_PRODUCTS * size, _MOST_ENTRIES))
+        while len(_found) >= _REMEMBERED:
+            _found.pop(next(iter(_found)), None)
+        _found[key] = None if pattern is None else colour(pattern, upper)
+    return _found[key]
+
+
+def _is_index(leaf: Any) -> bool:
+    return not (is_traced(leaf) or is_key(leaf)) and np.result_type(leaf).kind in "biu"
+
+
+def _digest(leaf: Any) -> Any:
+    content = hashlib.blake2b(np.asarray(leaf).tobytes()).digest() if _is_index(leaf) else None
+    return np.shape(leaf), content
+
+
+def colour(pattern: Any, upper: bool) -> Colouring | None:
+    pattern = sparse.csr_array(pattern + pattern.T if upper else pattern)
+    (height, width), lengths = pattern.shape, np.diff(pattern.indptr)
+    # Setting aside the k longest rows costs k products, and leaves at least the next one's length.
+    longest = np.argsort(-lengths, kind="stable")
+    totals = np.arange(height + 1) + np.r_[lengths[longest], 0]
+    long_rows = longest[: np.argmin(totals)]
+    if totals.min() > MOST_PRODUCTS:
+        return None
+    rank = np.full(height, -1)
+    rank[long_rows] = np.arange(len(long_rows))
+    colours = _greedy(pattern[rank < 0].tocsc())
+    count = int(colours.max(initial=0)) + 1
+    if count + len(long_rows) > MOST_PRODUCTS:
+        return None
+    rows, cols = (sparse.triu(pattern) if upper else pattern).tocoo().coords
+    places = np.where(
+        rank[rows] < 0, colours[cols] * height + rows, count * height + rank[rows] * width + cols
+    )
+    indices = functools.partial(np.asarray, dtype=np.int32)
+    return Colouring(
+        rows=indices(rows),
+        cols=indices(cols),
+        places=indices(places),
+        colours=indices(colours),
+        long_rows=indices(long_rows),
+        count=count,
+        diagonal=bool(np.all(rows == cols)),
+    )
+
+
+def _greedy(pattern: Any) -> np.ndarray:
+    """Each column takes the first colour that none of its rows has, by a bit mask for each row."""
+    used, colours = [0] * pattern.shape[0], np.zeros(pattern.shape[1], int)
+    starts, indices = pattern.indptr.tolist(), pattern.indices.tolist()
+    for column in range(pattern.shape[1]):
+        rows, taken = indices[starts[column] : starts[column + 1]], 0
+        for row in rows:
+            taken |= used[row]
+        free = ~taken & (taken + 1)
+        for row in rows:
+            used[row] |= free
+        colours[column] = free.bit_length() - 1
+    return colours
