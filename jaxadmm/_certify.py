@@ -19,7 +19,7 @@ from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.layout import MULTIPLIERS, Sections, join
 from jaxadmm._model.problem import Problem
 from jaxadmm._model.reading import is_plain
-from jaxadmm._util import checks
+from jaxadmm._util import checks, meshes
 from jaxadmm._util.control import is_traced
 from jaxadmm._util.numerics import largest, norm
 from jaxadmm._util.pytree import Node
@@ -104,6 +104,20 @@ def _read_multipliers(name: str, values: Any, owner: str, count: int, dtype: Any
 
 @jax.jit
 def _certify(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
+    specs = problem.layout.tree.unflatten([jax.typeof(leaf).sharding.spec for leaf in leaves])
+    whole: Any = jax.P()
+    specs = Certificate(
+        x=specs,
+        objective=whole,
+        residual=specs,
+        stationarity=whole,
+        feasibility=whole,
+        success=whole,
+    )
+    return meshes.automatically(lambda data: _judged(*data), (problem, leaves, duals, tol), specs)
+
+
+def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
     problem, given, multipliers = jax.lax.stop_gradient((problem, join(leaves), join(duals)))
     with jax.default_matmul_precision("highest"):
         problem = problem.simplified(given)

@@ -1,5 +1,6 @@
 """The entry point."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.layout import MULTIPLIERS
 from jaxadmm._model.problem import Problem
 from jaxadmm._transforms import derivative, host
-from jaxadmm._util import checks
+from jaxadmm._util import checks, meshes
 from jaxadmm._util.control import is_traced, typed_as, unchecked
 
 MAX_ITER = 100_000
@@ -78,7 +79,8 @@ def solve(
     rows = Constraints(A=A, b=b, A_ub=A_ub, b_ub=b_ub, g=g, g_ub=g_ub)
     task = read_task(f, x0, h, rows, args, method, tol, max_iter, warm_start, history, verbose)
     # Under `jit`, even a task made of constants must become part of the caller's program.
-    if is_traced(task) or is_traced(jax.device_put(0)):
+    # And the processes that share a problem must all run one program.
+    if task.problem.h.spread or is_traced(task) or is_traced(jax.device_put(0)):
         with unchecked():
             return _transformable(task)
     with unchecked():
@@ -94,7 +96,9 @@ def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as jaxadmm.Auto(), got {method!r}.")
     checks.integer("history", history, 0)
-    problem, leaves = read_problem(f, x0, *data, others=(method, tol, max_iter, warm_start))  # type: ignore[misc]
+    problem, leaves = read_problem(
+        f, x0, *data, others=(method, tol, max_iter, warm_start), interleaved=method._scaled
+    )  # type: ignore[misc]
     dtype = leaves[0].dtype
     return Task(
         problem=problem,
@@ -110,9 +114,27 @@ def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
 
 @jax.jit
 def _transformable(task: Task) -> Solution:
-    with jax.default_matmul_precision("highest"):
+    def run(task: Task) -> Solution:
         task = task._replace(x0=typed_as(task.x0, task)).simplified()
         return structured(task, derivative.run(task))
+
+    with jax.default_matmul_precision("highest"):
+        return (
+            meshes.automatically(run, task, _result_specs(task))
+            if task.problem.h.spread
+            else run(task)
+        )
+
+
+def _result_specs(task: Task) -> Solution:
+    """What has x's shape is split as x0 is, and the rest is on every device."""
+    layout, whole = task.problem.layout, jax.P()
+    specs = [jax.typeof(leaf).sharding.spec for leaf in task.x0]
+    flat = specs if layout.shares > 1 else jax.P(*specs[0][: len(specs) == 1])
+    fields: Any = dict.fromkeys((field.name for field in dataclasses.fields(Solution)), whole)
+    resume: Any = dict.fromkeys(Resume._fields, whole) | {"x": flat}
+    like_x = layout.tree.unflatten(specs)
+    return Solution(**fields)._replace(x=like_x, residual=like_x, _resume=Resume(**resume))
 
 
 def _read_max_iter(max_iter: Any) -> Any:
@@ -128,11 +150,13 @@ def _read_warm_start(warm_start: Any, problem: Problem, dtype: Any) -> Resume | 
     if not isinstance(warm_start, Solution):
         raise TypeError("warm_start must be a Solution; to start from a point, pass it as x0.")
     *numbers, scaled = warm_start._resume
+    x = numbers[0]
+    shape = (sum(map(np.size, x)),) if isinstance(x, list) else x.shape
     counts = (sum(map(np.size, jax.tree.leaves(getattr(warm_start, name)))) for name in MULTIPLIERS)
-    had, wanted = (numbers[0].shape, *counts), ((problem.layout.size,), *problem.sections.counts)
+    had, wanted = (shape, *counts), ((problem.layout.size,), *problem.sections.counts)
     if had != wanted:
         raise ValueError(
             f"warm_start's variables, and its rows of A, g, A_ub and g_ub, have shapes {had}, but "
             f"this problem's have {wanted}. Pass its x as x0 instead; map over a batch with jax.vmap."
         )
-    return Resume(*(checks.cast("warm_start", v, dtype) for v in numbers), scaled)  # type: ignore[call-arg]
+    return Resume(*jax.tree.map(lambda v: checks.cast("warm_start", v, dtype), numbers), scaled)  # type: ignore[call-arg]

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -76,3 +77,17 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, errors
     return out
+
+
+def two_processes(*arguments):
+    """Their outputs. Each also gets an address on loopback, and its rank."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    direct = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    processes = [start_python(*arguments, address, str(rank), **direct) for rank in range(2)]
+    try:
+        return list(map(output_of, processes))
+    finally:
+        for process in processes:
+            process.kill()

@@ -1,5 +1,3 @@
-import socket
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,14 +58,5 @@ solutions = jaxadmm.batch(toy, targets, chunk_size=4)
 close(solutions.x, list(map(on_simplex, targets)), 1e-3)
 print("devices", jax.local_device_count(), jax.device_count(), "solved", solutions.success.sum())
 """
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    direct = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
-    processes = [start_python("-c", code, address, str(rank), **direct) for rank in range(2)]
-    try:
-        for process in processes:
-            assert "devices 1 2 solved 7" in output_of(process)
-    finally:
-        for process in processes:
-            process.kill()
+    for output in two_processes("-c", code):
+        assert "devices 1 2 solved 7" in output

@@ -23,7 +23,6 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import loop, select
 from jaxadmm._util.numerics import dot, dots, eps, largest, positive_or_one
 
-T = lambda k, v: float(os.environ.get(k, v))
 _FIRST_DAMPING = 1e-4  # of the scaled curvature, after a wrong inertia
 _MORE_DAMPING = 8.0  # the factor after each further one
 _HOPELESS_DAMPING = 1e8  # no real curvature needs this much
@@ -337,7 +336,10 @@ def _search(setting: Setting, state: Interior, near: Local, line: _Line, wanted:
     prices, penalties = point.multipliers + step.multipliers, level.curvature / near.weights
     before = old.f.value + envelope.value(problem, point.x)
     slope = dot(old.f.gradient + envelope.gradient(problem, point.x), step.x)
-    promised = line.work + dot(penalties * near.violations, near.violations)
+    penalty, priced = dots(
+        (penalties * near.violations, near.violations), (prices, near.violations)
+    )
+    gap = sum(map(jnp.sum, barrier.products(walls, point)))
     terms = point.x.size * level.dual + dot(jnp.abs(prices), jnp.sqrt(near.weights))
     noise = _ROUNDING_ERRORS * eps(slope) * (jnp.abs(before) + level.primal * terms)
 
@@ -358,7 +360,12 @@ def _search(setting: Setting, state: Interior, near: Local, line: _Line, wanted:
             )
             excess = jnp.maximum(excess + bent, 0) + jnp.maximum(strayed / 2, 0)
         excess += dot(new.f.gradient, 0 * trial.x)  # NaN unless that is finite
-        allowed = _TRUST * length * (1 - length / 2) * promised + noise
+        # The barrier's own model promises far too much along a step that it cuts short.
+        fall = length * (1 - length / 2)
+        most = (
+            length / 2 * (jnp.abs(slope) + jnp.abs(priced) + length * jnp.abs(line.bend) / 2 + gap)
+        )
+        allowed = _TRUST * (jnp.minimum(fall * line.work, most) + fall * penalty) + noise
         shorter = jnp.clip(jnp.nan_to_num(jnp.sqrt(allowed / excess)), _SHORTEST, _LONGEST)
         return _Trial(
             values=new,

@@ -40,7 +40,7 @@ _REMEASURE = 4  # the scale is measured again after so many of those
 _RUNAWAY = 1e4  # a sweep ends if x grows so much, since the problem may be unbounded
 _JAMMED, _MOST_JAMS = 0.02, 2  # after so many steps with so little room, the push was too light:
 _HARDER, _HARDEST_PUSH = 30.0, 1e5  # the streak enters again, with this factor on it, up to this
-_FAR = 1e-2  # but only while its error is above this
+_FAR = 3.0  # but only while its error is above this
 
 
 class Progress(NamedTuple):
@@ -286,5 +286,5 @@ def _noted(old: Progress, error: Array, report: interior.Report, unit: float) ->
         converged=(error <= ulp**_CONVERGED_POWER)
         | slow
         | (old.converged & (error <= ulp**_NEARLY_POWER)),
-        failed=~(length > 0) | (idle >= _PATIENCE),
+        failed=~(length > 0) | ~(error < jnp.inf) | (idle >= _PATIENCE),
     )

@@ -16,6 +16,7 @@ from jaxadmm._core.interface import Iterate, Situation
 from jaxadmm._core.rows import Rows
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import loop, select
+from jaxadmm._util.meshes import partitioned
 from jaxadmm._util.numerics import dot, dots, geometric_mean, largest, probe
 from jaxadmm._util.stages import stage
 
@@ -97,7 +98,9 @@ def _budget(iterate: Iterate, now: Situation, push: Array) -> Array:
     known, x = iterate.memory.incumbent, iterate.x
     work = (now.stats.gradient_evaluations + now.stats.newton_steps).astype(x.dtype)
     start = jnp.abs(known.at.x)
-    repeats = largest(((start == 0) | (start == jnp.roll(start, 1))).astype(x.dtype)) > 0
+    # To compare neighbours, devices would have to send entries, so there any start is suspect.
+    neighbours = start if partitioned() else jnp.roll(start, 1)
+    repeats = largest(((start == 0) | (start == neighbours)).astype(x.dtype)) > 0
     special = repeats | (iterate.memory.units.length(x - known.at.x) <= push)
     cold = largest(jnp.abs(known.multipliers)) == 0
     usual = jnp.maximum(_LEAST_STEPS, _EFFORT * work)

@@ -84,7 +84,7 @@ class History(NamedTuple):
 class Resume(NamedTuple):
     """Where a warm start continues: the last iterate after MAX_ITER, otherwise the best."""
 
-    x: Array
+    x: Any  # flat, or a list of leaves
     multipliers: Array
     penalty: Array
     stepsizes: Array

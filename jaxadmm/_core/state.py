@@ -1,6 +1,6 @@
 """What the loop carries, from its first value to the `Solution`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jaxadmm._core.interface import Iterate, Situation, Task
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Resume, Solution, Stats, Status
 from jaxadmm._core.tolerance import AbsoluteTolerance
-from jaxadmm._model.layout import join
+from jaxadmm._model.layout import Layout, split
 from jaxadmm._util.control import select, typed_as
 
 RUNNING = -1
@@ -111,10 +111,18 @@ def clock(task: Task, stats: Stats) -> Array:
     return jnp.maximum(stats.iterations, stats.gradient_evaluations // _LONG_SWEEP)
 
 
+def _flat(layout: Layout, x: Any) -> Array:
+    """`Resume.x` is a list of leaves if its solve was laid out by device, and otherwise flat."""
+    if isinstance(x, list):
+        return layout.flatten(x)
+    return x if layout.shares == 1 else layout.flatten(split(x, layout.shapes))
+
+
 def start(task: Task, rows: Rows) -> State:
-    problem, warm, x = task.problem, task.warm, join(task.x0)
+    problem, warm, x = task.problem, task.warm, task.problem.layout.flatten(task.x0)
     multipliers = jnp.zeros_like(problem.b)
     if warm is not None:
+        warm = warm._replace(x=_flat(problem.layout, warm.x))
         usable = jnp.all(jnp.isfinite(warm.x)) & jnp.all(jnp.isfinite(warm.multipliers))
         x = jnp.where(usable, warm.x, x)
         multipliers = problem.clamp(jnp.where(usable, warm.multipliers, 0))
@@ -208,5 +216,8 @@ def finish(task: Task, rows: Rows, state: State) -> Solution:
 
 
 def structured(task: Task, solution: Solution) -> Solution:
-    unflatten = task.problem.layout.unflatten
-    return solution._replace(x=unflatten(solution.x), residual=unflatten(solution.residual))
+    layout, resume = task.problem.layout, solution._resume
+    if layout.shares > 1:
+        resume = resume._replace(x=split(resume.x, layout.shapes, layout.shares))
+    x, residual = map(layout.unflatten, (solution.x, solution.residual))
+    return solution._replace(x=x, residual=residual, _resume=resume)

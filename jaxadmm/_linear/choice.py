@@ -17,7 +17,7 @@ def solver_for(problem: Problem, target: Target) -> type[Solver]:
     uncoupled = problem.coupling is not Coupling.SPARSE
     is_matrix = A.nonzeros == A.shape[0] * size
     few = rows <= MOST_VARIABLES and (is_matrix or rows * size <= MOST_ENTRIES)
-    if problem.spread:
+    if problem.h.spread:
         return FewRowsSolver if few else MatrixFreeSolver
     on_host = target is Target.HOST and A.nonzeros is not None
     if fits_dense(A.shape) and not (on_host and known and problem.h.has_form):

@@ -21,6 +21,8 @@ class Composite(Node):
 
     terms: tuple[Term, ...]
     shapes: tuple[Shape, ...] = static()
+    shares: int = static(default=1)  # as in `Layout`
+    spread: bool = static(default=False)  # x is split over several devices
 
     @property
     def elementwise(self) -> bool:
@@ -38,25 +40,36 @@ class Composite(Node):
     @property
     def has_form(self) -> bool:
         """Whether all of its terms do."""
-        return all(term._form() is not None for term in self.terms)
+        return all(self._form(term) is not None for term in self.terms)
 
     @property
     def sum_count(self) -> int:
         return sum(math.prod(self.shapes[i][:-1]) for i in self._summed())
 
+    def _form(self, term: Term) -> Form | None:
+        """A sum becomes a row, which every device would have to hold."""
+        form = term._form()
+        return None if self.spread and form and form.total is not None else form
+
+    def _split(self, x: Array) -> list[Array]:
+        return split(x, self.shapes, self.shares)
+
+    def _join(self, parts: list[Array]) -> Array:
+        return join(parts, self.shares)
+
     def _summed(self) -> list[int]:
-        forms = (term._form() or Form() for term in self.terms)
+        forms = (self._form(term) or Form() for term in self.terms)
         return [i for i, form in enumerate(forms) if form.total is not None]
 
     def form(self, like: Array) -> Form:
         """Of the terms that have one, entry by entry. Its `total` is for the rows of `sums`."""
-        forms = [term._form() or Form() for term in self.terms]
+        forms = [self._form(term) or Form() for term in self.terms]
 
         def flat(values: tuple[Any, ...]) -> Array | None:
             if all(value is None for value in values):
                 return None
-            pairs = zip(split(like, self.shapes), values, strict=True)
-            return join([jnp.full_like(part, 0 if v is None else v) for part, v in pairs])
+            pairs = zip(self._split(like), values, strict=True)
+            return self._join([jnp.full_like(part, 0 if v is None else v) for part, v in pairs])
 
         totals = [
             jnp.broadcast_to(forms[i].total, (*self.shapes[i][:-1], 1)) for i in self._summed()
@@ -66,7 +79,7 @@ class Composite(Node):
 
     def sums(self, like: Array) -> Sparse:
         """A row for each copy whose entries have a fixed sum."""
-        places = split(lax.iota(jnp.int32, like.size), self.shapes)
+        places = self._split(lax.iota(jnp.int32, like.size))
         rows, cols, count = [], [], 0
         for i in self._summed():
             cols.append(places[i])
@@ -78,14 +91,14 @@ class Composite(Node):
 
     def formed(self) -> np.ndarray:
         """The entries whose term has a form."""
-        return self._entries([term._form() is not None for term in self.terms])
+        return self._entries([self._form(term) is not None for term in self.terms])
 
     def formless(self) -> "Composite":
         """h without those terms."""
-        return self._replace(terms=tuple(Zero() if t._form() else t for t in self.terms))
+        return self._replace(terms=tuple(Zero() if self._form(t) else t for t in self.terms))
 
     def _each(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
-        return list(map(function, self.terms, *(split(v, self.shapes) for v in vectors)))
+        return list(map(function, self.terms, *(self._split(v) for v in vectors)))
 
     def prox(self, x: Array, step: Array) -> Array:
         """`step` is a scalar, or a vector that `tie` leaves unchanged."""
@@ -96,8 +109,8 @@ class Composite(Node):
             return term._prox(x, _per_copy(term, steps))
 
         if step.ndim == 0:
-            return join(self._each(lambda term, part: term._prox(part, step), x))
-        return join(self._each(part, x, step))
+            return self._join(self._each(lambda term, part: term._prox(part, step), x))
+        return self._join(self._each(part, x, step))
 
     def prox_from(self, near: Array, x: Array, steps: Array) -> Array:
         """`prox`, sooner if `near` is close to the result, but in dom h only up to rounding."""
@@ -107,7 +120,7 @@ class Composite(Node):
                 return term._weighted_prox_from(near, x, steps)
             return term._prox(x, _per_copy(term, steps))
 
-        return join(self._each(part, near, x, steps))
+        return self._join(self._each(part, near, x, steps))
 
     def project(self, x: Array, steps: Array | None = None) -> Array:
         """The nearest point of dom h, in the metric 1 / `steps` where a term allows one."""
@@ -116,19 +129,23 @@ class Composite(Node):
             return term._weighted_prox(x, steps) if term._weighted else term._project(x)
 
         if steps is None:
-            return join(self._each(lambda term, part: term._project(part), x))
-        return join(self._each(part, x, steps))
+            return self._join(self._each(lambda term, part: term._project(part), x))
+        return self._join(self._each(part, x, steps))
 
     def bounds(self, like: Array) -> tuple[Array, Array]:
         """Bounds on each entry that hold throughout dom h."""
 
         def side(index: int) -> Array:
-            return join(self._each(lambda t, part: jnp.full_like(part, t._bounds()[index]), like))
+            return self._join(
+                self._each(lambda t, part: jnp.full_like(part, t._bounds()[index]), like)
+            )
 
         return side(0), side(1)
 
     def _entries(self, flags: list[bool]) -> np.ndarray:
-        return np.repeat(flags, list(map(math.prod, self.shapes)))
+        return np.tile(
+            np.repeat(flags, [math.prod(s) // self.shares for s in self.shapes]), self.shares
+        )
 
     def coupled(self) -> np.ndarray:
         """The entries that a term joins to others."""
@@ -140,7 +157,7 @@ class Composite(Node):
 
     def sample(self, key: Array, center: Array) -> Array:
         keys = iter(jax.random.split(key, len(self.terms)))
-        return join(self._each(lambda term, part: term._sample(next(keys), part), center))
+        return self._join(self._each(lambda term, part: term._sample(next(keys), part), center))
 
     def value(self, x: Array) -> Array:
         return sum(self._each(lambda term, part: term._value(part), x), jnp.zeros((), x.dtype))
@@ -155,11 +172,11 @@ class Composite(Node):
             tied = scales if term._weighted else _per_copy(term, scales)
             return jnp.broadcast_to(tied, scales.shape)
 
-        return join(self._each(part, scales))
+        return self._join(self._each(part, scales))
 
     def inexact(self, x: Array) -> Array:
         """`x`, with zeros where the prox makes no rounding error."""
-        return join(self._each(lambda t, part: jnp.zeros_like(part) if t._exact else part, x))
+        return self._join(self._each(lambda t, part: jnp.zeros_like(part) if t._exact else part, x))
 
     def normal(self, x: Array, subgradient: Array) -> Array:
         """The part of a subgradient with which the boundary of dom h pushes back."""
@@ -170,7 +187,7 @@ class Composite(Node):
             slope = jax.grad(term._value)(x)
             return jnp.where(jnp.isfinite(slope), subgradient - slope, 0)
 
-        return join(self._each(part, x, subgradient))
+        return self._join(self._each(part, x, subgradient))
 
     def invalid(self) -> Array:
         flags = [t._invalid(shape) for t, shape in zip(self.terms, self.shapes, strict=True)]
@@ -178,6 +195,8 @@ class Composite(Node):
 
     def merged(self) -> "Composite":
         """Stack each run of alike leaves, so that the program does not grow with their number."""
+        if self.shares > 1:
+            return self
 
         def kind(pair: tuple[Term, Shape]) -> Any:
             term, shape = pair
@@ -194,7 +213,7 @@ class Composite(Node):
             single = len(run) == 1
             terms.append(run[0] if single else jax.tree.map(lambda *v: jnp.stack(v), *run))
             shapes.append(run_shapes[0] if single else (len(run), *run_shapes[0]))
-        return Composite(tuple(terms), tuple(shapes))
+        return self._replace(terms=tuple(terms), shapes=tuple(shapes))
 
     @property
     def size(self) -> int:

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.experimental import sparse
 
-from jaxadmm._model.layout import Layout, Sections, join
+from jaxadmm._model.layout import Layout, Sections, join, split
 from jaxadmm._model.mapped import MatrixFree
 from jaxadmm._model.nonlinear import Nonlinear
 from jaxadmm._model.operators import Dense, Joined, Operator, Sparse
 from jaxadmm._model.reading import explained, is_matrix, is_numbers
-from jaxadmm._util import checks
+from jaxadmm._util import checks, meshes
 from jaxadmm._util.control import is_key, is_traced
 from jaxadmm._util.lifting import Lifted, lift
 from jaxadmm._util.numerics import huge
@@ -31,6 +31,14 @@ class Constraints(NamedTuple):
     b_ub: Any = None
     g: Any = None
     g_ub: Any = None
+
+    def interleavable(self) -> bool:
+        """Whether no matrix is sparse, so that its columns are cheap to reorder."""
+
+        def is_sparse(node: Any) -> bool:
+            return isinstance(node, sparse.JAXSparse) or hasattr(node, "tocoo")
+
+        return not any(map(is_sparse, jax.tree.leaves((self.A, self.A_ub), is_sparse)))
 
 
 def read_constraints(
@@ -64,10 +72,25 @@ def _read_linear(
     if matrix is None:
         return None, None, 0
     operator = _read_operator(name, matrix, layout, example)
+    if layout.shares > 1 and not callable(matrix):
+        operator = _interleaved(layout, operator)
     side = _read_side(side_name, side, name, operator.shape[0], example.dtype)
     if name == "A_ub":  # a row bounded by +inf must never bind, yet stay finite
         side = (jnp if isinstance(side, jax.Array) else np).minimum(side, huge(example))
     return operator, side, operator.shape[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _interleaved(layout: Layout, operator: Operator) -> Operator:
+    def reorder(A: Any) -> Operator:
+        if isinstance(A, Joined):
+            return Dense(A.shape, jax.vmap(layout.flatten)([part.matrix for part in A.parts]))  # type: ignore[attr-defined]
+        return Dense(
+            A.shape, jax.vmap(lambda row: layout.flatten(split(row, layout.shapes)))(A.matrix)
+        )
+
+    mesh = meshes.mesh_of(operator)
+    return meshes.automatically(reorder, operator, mesh and jax.P(None, mesh.explicit_axes))
 
 
 def _read_nonlinear(
@@ -254,4 +277,4 @@ def _check_linear(name: str, function: Lifted, example: Any) -> None:
 
 @jax.jit
 def _images(function: Lifted, points: Array) -> Array:
-    return jax.lax.map(function, points)
+    return meshes.automatically(lambda data: jax.lax.map(*data), (function, points))

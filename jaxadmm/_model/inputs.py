@@ -1,6 +1,7 @@
 """From a user's arguments to a checked `Problem`."""
 
 import contextlib
+import dataclasses
 import functools
 from typing import Any
 
@@ -18,7 +19,7 @@ from jaxadmm._model.problem import Problem, QuadraticForm
 from jaxadmm._model.reading import explained, is_plain, is_table, working_dtype
 from jaxadmm._model.smooth import Smooth
 from jaxadmm._model.sparsity import with_sparsity
-from jaxadmm._util import checks
+from jaxadmm._util import checks, meshes
 from jaxadmm._util.control import vary, varying_axes
 from jaxadmm._util.lifting import Lifted, lift
 from jaxadmm.prox._term import Term, Zero
@@ -34,9 +35,18 @@ def read_variables(name: str, x: Any, dtype: Any) -> tuple[list[Any], Layout]:
 
 
 def read_problem(
-    f: Any, x0: Any, h: Any, constraints: Constraints, args: Any, others: Any = ()
+    f: Any,
+    x0: Any,
+    h: Any,
+    constraints: Constraints,
+    args: Any,
+    others: Any = (),
+    interleaved: bool = False,
 ) -> tuple[Problem, list[Any]]:
-    """The problem and the leaves of `x0`. `others` are the remaining inputs of the solve."""
+    """The problem and the leaves of `x0`. `others` are the remaining inputs of the solve.
+
+    If `interleaved`, the flat variable may be laid out by device.
+    """
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *args), got {f!r:.60}.")
     if not isinstance(args, tuple):
@@ -44,11 +54,16 @@ def read_problem(
     data = (f, x0, h, constraints, args)
     dtype = working_dtype(data)
     leaves, layout = read_variables("x0", x0, dtype)
+    shares, sharding = meshes.flat_sharding(leaves)
+    if len(leaves) > 1 and interleaved and constraints.interleavable():
+        layout = dataclasses.replace(layout, shares=shares)
+    elif len(leaves) > 1:
+        sharding = None
     # Inside `shard_map`, x must vary wherever any input does. Tracing can reveal more inputs.
     axes = varying_axes((data, others))
     while True:
         leaves = vary(leaves, axes)
-        example: Any = jax.ShapeDtypeStruct((layout.size,), dtype)
+        example: Any = jax.ShapeDtypeStruct((layout.size,), dtype, sharding=sharding)
         if axes:
             example = vary(jnp.zeros(layout.size, dtype), axes)
         terms = read_terms(h, leaves, layout)
@@ -66,6 +81,8 @@ def read_problem(
             layout=layout,
         )
         if varying_axes(problem) <= axes:
+            terms = terms._replace(spread=meshes.mesh_of((problem, leaves)) is not None)
+            problem = problem._replace(h=terms)
             return with_sparsity(problem, f, example), leaves
         axes |= varying_axes(problem)
 
@@ -95,7 +112,7 @@ def read_terms(h: Any, leaves: list[Any], layout: Layout) -> Composite:
             name = "x0" if len(leaves) == 1 else f"leaf {index} of x0"
             with explained("h"):
                 bound.append((term or Zero())._bind(leaves[index], name))
-    return Composite(tuple(bound), layout.shapes)
+    return Composite(tuple(bound), layout.shapes, layout.shares)
 
 
 def _read_objective(f: Any, args: Any, layout: Layout, example: Any) -> tuple[Smooth, Any]:

@@ -11,31 +11,43 @@ from jax import Array
 MULTIPLIERS = ("multipliers", "multipliers_g", "multipliers_ub", "multipliers_g_ub")
 
 
-def split(x: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
+def split(x: Array, shapes: tuple[tuple[int, ...], ...], shares: int = 1) -> list[Array]:
     parts, start = [], 0
+    x = x if shares == 1 else x.reshape(shares, -1)
     for shape in shapes:
-        parts.append(x[start : start + math.prod(shape)].reshape(shape))
-        start += math.prod(shape)
+        end = start + math.prod(shape) // shares
+        parts.append(x[..., start:end].ravel().reshape(shape))
+        start = end
     return parts
 
 
-def join(parts: Any) -> Array:
-    return jnp.concatenate([jnp.ravel(part) for part in parts])
+def join(parts: Any, shares: int = 1) -> Array:
+    if shares == 1:
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
+    return jnp.concatenate([jnp.reshape(part, (shares, -1)) for part in parts], axis=1).ravel()
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Leaves in tree order, each in C order."""
+    """Leaves in tree order, each in C order.
+
+    On several devices, the flat vector holds the first share of every leaf, then the second, and
+    so on, so that no entry has to change its device.
+    """
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
+    shares: int = 1
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    def flatten(self, leaves: Any) -> Array:
+        return join(leaves, self.shares)
+
     def unflatten(self, x: Array) -> Any:
-        return self.tree.unflatten(split(x, self.shapes))
+        return self.tree.unflatten(split(x, self.shapes, self.shares))
 
 
 class Sections(NamedTuple):

@@ -48,7 +48,6 @@ class Problem(Node):
     layout: Layout = static()
     pattern: Sparse | Colouring | None = None  # the Hessian's upper triangle, or how to find it
     coupling: Coupling = static(default=Coupling.UNKNOWN)  # what that pattern shows
-    spread: bool = static(default=False)  # x is split over several devices
 
     @property
     def equalities(self) -> int:

@@ -55,6 +55,8 @@ def _solve_all(
     task = task.placed(target)
     if not shape:
         return _run(task, task.rows())
+    # A mesh with automatic axes does not say what is split, and under `vmap` it is the batch.
+    task = task._replace(problem=task.problem._replace(h=task.problem.h._replace(spread=False)))
     instances = Instances.of(task, shape, axes)
     if instances.count == 0:
         solutions = _nothing(instances)

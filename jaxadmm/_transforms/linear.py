@@ -66,19 +66,21 @@ def solve_symmetric(
         side /= unit
         direct = size <= MAX_DIRECT
 
-        def attempt() -> tuple[Array, Array]:
+        def usual() -> tuple[Array, Array]:
             approximate = (_factorised if direct else _iterative)(matvec, side)
             return _least_squares(matvec, approximate, side, witness)
 
-        found, solved = 0 * side, jnp.bool_(False)
+        outcome = 0 * side, jnp.bool_(False)
         if shortcut is not None and not direct:
-            quick = lambda: _least_squares(matvec, shortcut(), side, witness)  # noqa: E731
-            found, solved = compacted(
-                wanted, quick, (found, solved), wanted, partial(_one_on_cpu, partial(lanes, False))
+            outcome = compacted(
+                wanted,
+                lambda: _least_squares(matvec, shortcut(), side, witness),
+                outcome,
+                wanted,
+                lambda device: 1 if device is CPU else lanes(True, device),  # one factor at a time
             )
-        found, solved = compacted(
-            wanted & ~solved, attempt, (found, solved), wanted, partial(lanes, direct)
-        )
+        unsolved = wanted & ~outcome[1]
+        found, solved = compacted(unsolved, usual, outcome, wanted, partial(lanes, direct))
         if size <= MAX_FALLBACK:
             rescue = ~solved & wanted & jnp.isfinite(largest(jnp.abs(side)))
             found, solved = compacted(
@@ -91,11 +93,6 @@ def solve_symmetric(
         return jnp.where(largest(jnp.abs(side)) == 0, 0, jnp.where(solved, unit * found, jnp.nan))
 
     return lax.custom_linear_solve(matvec, side, solve, symmetric=True)
-
-
-def _one_on_cpu(lanes: Callable[[Device], int], device: Device) -> int:
-    """The host keeps one factor at a time."""
-    return 1 if device is CPU else lanes(device)
 
 
 def _matrix(matvec: Matvec, like: Array) -> Array:

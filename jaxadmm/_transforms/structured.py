@@ -30,7 +30,7 @@ def shortcut(
 ) -> Callable[[], Solver] | None:
     """What factorises the system of `derivative`, whose `scaling` is its columns and weights."""
     kind = solver_for(problem, Target.HOST)  # elsewhere the sparse solver declines
-    if not problem.h.has_form or kind not in (SparseSolver, FewRowsSolver):
+    if problem.h.spread or not problem.h.has_form or kind not in (SparseSolver, FewRowsSolver):
         return None
     shake, (columns, weights) = probe(x) * lax.rsqrt(scale.metric), scaling
     problem, x, multipliers, moves = lax.stop_gradient((problem, x, multipliers, J(shake)))

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.extend.core.primitives import jit_p, pow_p
 
+from jaxadmm._util import meshes
 from jaxadmm._util.programs import Program, collectives
 from jaxadmm._util.pytree import Node, static
 
@@ -31,7 +32,13 @@ class Lifted(Node):
     arguments: list[Any]  # the arrays among its bound arguments
 
     def __call__(self, *inputs: Array) -> Any:
-        out = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.arguments, *inputs)
+        jaxpr, count = self.program.jaxpr, len(self.constants)
+
+        def call(*values: Any) -> list[Any]:
+            return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+
+        types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        out = meshes.as_traced(call, types, *self.constants, *self.arguments, *inputs)
         return out[0] if len(out) == 1 else tuple(out)
 
     @property
@@ -76,13 +83,25 @@ def lift(call: Callable[..., Any], bound: Any, *inputs: Any) -> Lifted:
 
 
 def _trace(function: Callable[..., Any], *inputs: Any) -> ClosedJaxpr:
-    """Off the current mesh if it can be: a program tied to one cannot run on a share of it."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.explicit_axes and not mesh.manual_axes:
+    """Off the mesh if it can be: a program tied to one cannot run on a share of it.
+
+    There it also needs no `out_sharding`. But then it must not close over an array that is split.
+    """
+    mesh, kinds = jax.sharding.get_abstract_mesh(), jax.tree.map(jax.typeof, inputs)
+    split = any(meshes.is_split(kind.sharding) for kind in jax.tree.leaves(kinds))
+    if (mesh.explicit_axes or split) and not mesh.manual_axes:
         none = jax.sharding.AbstractMesh((), ())
         with contextlib.suppress(Exception), jax.sharding.use_abstract_mesh(none):
-            return jax.make_jaxpr(function)(*inputs)
+            traced = jax.make_jaxpr(function)(
+                *(jax.tree.map(_unplaced, kinds) if split else inputs)
+            )
+            if not meshes.explicitly_split(traced.consts):
+                return traced
     return jax.make_jaxpr(function)(*inputs)
+
+
+def _unplaced(kind: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def without_data(traced: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxadmm._util.control import typed_as
+from jaxadmm._util.meshes import partitioned
 
 _SHORT = 4096  # longer vectors need the accuracy and the threads of a tree reduction
 _VALUE_ULPS = 16  # the rounding errors in a value of f
@@ -42,10 +43,15 @@ def _reduce(operation: Any, start: float, *vectors: Array) -> tuple[Array, ...]:
     return lax.reduce(vectors, starts, lambda a, b: tuple(map(operation, a, b)), (0,))
 
 
+def _is_short(vector: Array) -> bool:
+    """The halves of a vector on several devices would have to travel."""
+    return 1 < vector.size <= _SHORT and not partitioned()
+
+
 def dots(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
     """Several inner products of vectors of one length. Not meant to be differentiated."""
     products = [a * b for a, b in pairs]
-    if not 1 < products[0].size <= _SHORT:
+    if not _is_short(products[0]):
         return tuple(map(jnp.sum, products))
     return _reduce(lax.add, 0, *products)
 
@@ -85,7 +91,7 @@ def finite_or_zero(x: Array) -> Array:
 
 def largest(x: Array) -> Array:
     """The largest entry of a vector, or zero if that is larger."""
-    return _reduce(lax.max, 0, x)[0] if 1 < x.size <= _SHORT else jnp.max(x, initial=0)
+    return _reduce(lax.max, 0, x)[0] if _is_short(x) else jnp.max(x, initial=0)
 
 
 def clear_of(x: Array, lower: Array, upper: Array) -> Array:
