@@ -3,6 +3,7 @@
 import os
 import platform
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxadmm import Auto
 from jaxadmm._core.interface import Task
 from jaxadmm._model.constraints import Constraints
 from jaxadmm._solve import read_task
+from jaxadmm._sparse import ldl
 from problems import Instance
 
 
@@ -29,6 +31,25 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 1) -> tuple[A
 def compiled(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """The executable, and the time to trace and compile it."""
     return timed(lambda: jax.jit(function).lower(*args).compile())
+
+
+def afresh(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Without the sparse orderings of earlier calls, since a peer has to find its own too."""
+
+    def call(*args: Any) -> Any:
+        ldl.forget()
+        return function(*args)
+
+    return call
+
+
+def peak_bytes(function: Callable[[], Any]) -> int:
+    """The most that NumPy and Python hold during a call. That includes a copy of a sparse factor."""
+    tracemalloc.start()
+    jax.block_until_ready(function())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def task_of(i: Instance) -> Task:

@@ -1,5 +1,6 @@
 """A method for `scipy.optimize.minimize`."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -7,11 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.optimize
-import scipy.sparse
 
 from jaxadmm._auto.method import Auto
-from jaxadmm._solve import MAX_ITER, solve
+from jaxadmm._core.state import State
+from jaxadmm._scipy_rows import ScipyRows
+from jaxadmm._solve import MAX_ITER, read_task
+from jaxadmm._transforms import host
+from jaxadmm._util.control import unchecked
 from jaxadmm.prox import Box
+
+_STOPPED = 99  # the status that SciPy gives a run which its callback ended
 
 
 def scipy_method(
@@ -25,6 +31,7 @@ def scipy_method(
     maxiter: int | None = MAX_ITER,
     disp: bool = False,
     solver: Any = None,
+    callback: Callable[..., Any] | None = None,
     **others: Any,
 ) -> scipy.optimize.OptimizeResult:
     """Pass this as `method` to `scipy.optimize.minimize`. It works in float64, as SciPy does.
@@ -34,56 +41,78 @@ def scipy_method(
         x0: The start.
         args: Further arguments of `fun`.
         bounds: A `Bounds`, or a (lower, upper) pair for each variable, with `None` for no bound.
-        constraints: A `LinearConstraint`, or a list of them.
+        constraints: A dict with `type`, `fun` and `args`, a `LinearConstraint`, a
+            `NonlinearConstraint`, or a list of them. Their functions are written with `jax.numpy`.
         tol: As in `solve`.
         maxiter: In `options`: the most sweeps to make. `None` is the default of `solve`.
         disp: In `options`: print progress.
         solver: In `options`: the `method` of `solve`.
-        **others: What else `minimize` passes. A `callback` is refused.
+        callback: Called after each sweep, as `callback(intermediate_result)`, `callback(xk)` or
+            `callback(xk, state)`. It can end the run by raising `StopIteration`, and in the last
+            form by returning true.
+        **others: What else `minimize` passes.
 
     Returns:
-        An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nit`, `nfev` and
-        `njev`; `v`, an array of multipliers for each constraint, positive at an upper limit;
+        An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`
+        and `njev`; `v`, an array of multipliers for each constraint, positive at an upper limit;
         and `solution`, the whole `Solution`.
     """
-    if others.get("callback") is not None:
-        raise ValueError("callback cannot run in a compiled solve; use options={'disp': True}.")
-    if unknown := sorted(others.keys() - {"jac", "hess", "hessp", "callback"}):
+    if unknown := sorted(others.keys() - {"jac", "hess", "hessp"}):
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", scipy.optimize.OptimizeWarning, 3
         )
     if getattr(others.get("jac"), "__self__", None) is fun:  # jac=True wraps fun in a NumPy cache
         fun, args = _first, (fun.fun, *args)  # type: ignore[attr-defined]
     x0 = np.asarray(x0, float)
-    A, low, high, heights = _read_constraints(constraints, x0.size)
-    equal = np.flatnonzero(low == high)
-    upper, lower = (np.flatnonzero((low != high) & ~np.isinf(side)) for side in (high, low))
-    stack = scipy.sparse.vstack if scipy.sparse.issparse(A) else np.vstack
-    with jax.enable_x64(True):
-        solution = solve(
-            _scalar, x0, h=_read_bounds(bounds, x0.size), A=A[equal], b=high[equal],
-            A_ub=stack([A[upper], -A[lower]]), b_ub=np.r_[high[upper], -low[lower]],
-            args=(fun, *args), method=Auto() if solver is None else solver, tol=tol,
-            max_iter=MAX_ITER if maxiter is None else maxiter, verbose=disp,
-        )  # fmt: skip
-    solution = jax.device_get(solution)
-    multipliers = np.zeros(len(low))
-    multipliers[equal] = solution.multipliers
-    multipliers[upper] += solution.multipliers_ub[: len(upper)]
-    multipliers[lower] -= solution.multipliers_ub[len(upper) :]
-    evaluations = int(solution.stats.gradient_evaluations)
+    observer = None if callback is None else _Observer(callback)
+    with jax.enable_x64(True), unchecked():
+        rows, h = ScipyRows(constraints, x0.size), _read_bounds(bounds, x0.size)
+        options = Auto() if solver is None else solver, tol, MAX_ITER if maxiter is None else maxiter
+        task = read_task(_scalar, x0, h, rows.arguments(), (fun, *args), *options, None, 0, disp)
+        solution = jax.device_get(host.run(task, observer))
+        gradient = np.array(task.problem.f.value_and_grad(solution.x)[1])
+    evaluations, stopped = int(solution.stats.gradient_evaluations), observer and observer.stopped
     return scipy.optimize.OptimizeResult(
         x=np.array(solution.x),
         fun=float(solution.objective),
+        jac=gradient,
         success=bool(solution.success),
-        status=int(solution.status),
-        message=solution.message,
+        status=_STOPPED if stopped else int(solution.status),
+        message="`callback` raised `StopIteration`." if stopped else solution.message,
         nit=int(solution.stats.iterations),
         nfev=evaluations,
         njev=evaluations,
-        v=np.split(multipliers, np.cumsum(heights, dtype=int))[:-1],
+        v=rows.multipliers(solution),
         solution=solution,
     )
+
+
+class _Observer:
+    """Calls a callback in the form that its signature asks for."""
+
+    def __init__(self, callback: Callable[..., Any]) -> None:
+        if not callable(callback):
+            raise TypeError(f"callback must be a function, got {callback!r:.60}.")
+        self.callback, self.stopped = callback, False
+        try:
+            self.parameters = dict(inspect.signature(callback).parameters)
+        except ValueError:  # some builtins have none
+            self.parameters = {}
+
+    def __call__(self, state: State) -> bool:
+        x, sweeps = np.array(state.latest.x), int(state.stats.iterations)
+        result = scipy.optimize.OptimizeResult(x=x, fun=float(state.latest.objective), nit=sweeps)
+        needed = [p for p in self.parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+        try:
+            if set(self.parameters) == {"intermediate_result"}:
+                self.callback(intermediate_result=result)
+            elif len(needed) == 2:
+                self.stopped = bool(self.callback(x, result))
+            else:
+                self.callback(x)
+        except StopIteration:
+            self.stopped = True
+        return self.stopped
 
 
 def _first(x: Any, function: Callable[..., Any], *args: Any) -> Any:
@@ -112,30 +141,3 @@ def _read_bounds(bounds: Any, size: int) -> Box | None:
             f"bounds must be a Bounds, or a (lower, upper) pair for each of x0's {size} entries."
         ) from None
     return Box(*sides)
-
-
-def _read_constraints(constraints: Any, size: int) -> tuple[Any, np.ndarray, np.ndarray, list[int]]:
-    """All rows as low <= A x <= high, and how many each constraint gave."""
-    if not isinstance(constraints, list | tuple):
-        constraints = [] if constraints is None else [constraints]
-    for constraint in constraints:
-        if not isinstance(constraint, scipy.optimize.LinearConstraint):
-            raise TypeError(
-                f"constraints holds a {type(constraint).__name__}, which may be nonlinear, and "
-                "jaxadmm takes linear constraints only. Write it as a LinearConstraint, or use "
-                "SLSQP or Ipopt."
-            )
-        if constraint.A.shape[1] != size:
-            raise ValueError(
-                f"constraints holds a matrix of shape {constraint.A.shape}; it needs a column for "
-                f"each of x0's {size} entries."
-            )
-    matrices = [np.zeros((0, size)), *(c.A for c in constraints)]
-    if any(map(scipy.sparse.issparse, matrices)):
-        A = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices)), format="csr")
-    else:
-        A = np.vstack(matrices)
-    low, high = (np.concatenate([[], *(getattr(c, s) for c in constraints)]) for s in ("lb", "ub"))
-    if np.any((low > high) | np.isposinf(low) | np.isneginf(high)):
-        raise ValueError("constraints holds a row that nothing meets; check its lb and ub.")
-    return A, low, high, [c.A.shape[0] for c in constraints]

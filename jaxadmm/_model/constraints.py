@@ -107,11 +107,8 @@ def _read_nonlinear(
 
     def call(bound: Any, x: Array) -> Array:
         function, args = bound
-        leaves, tree = jax.tree.flatten(
-            function(layout.unflatten(x), *args), is_leaf=lambda v: v is None
-        )
-        for leaf in leaves:
-            _check_rows(name, leaf)
+        result = function(layout.unflatten(x), *args)
+        leaves, tree = check_rows(name, result), jax.tree.structure(result)
         layouts.append(Layout(tree, tuple(map(jnp.shape, leaves))))
         return join([jnp.asarray(leaf, x.dtype) for leaf in leaves]) if leaves else x[:0]
 
@@ -120,7 +117,14 @@ def _read_nonlinear(
     return rows, np.zeros(rows.shape[0], example.dtype), layouts[0]
 
 
-def _check_rows(name: str, leaf: Any) -> None:
+def check_rows(name: str, result: Any) -> list[Any]:
+    """The leaves of what a constraint's function returned."""
+    for leaf in (leaves := jax.tree.leaves(result, is_leaf=lambda node: node is None)):
+        _check_leaf(name, leaf)
+    return leaves
+
+
+def _check_leaf(name: str, leaf: Any) -> None:
     if not isinstance(leaf, jax.Array | np.ndarray | np.number | float | int):
         raise TypeError(
             f"{name} must return a number, an array or a pytree of arrays, got {leaf!r:.60}."

@@ -1,6 +1,8 @@
 """Drive a bare solve from the host: stages compile when first due, and Ctrl-C works."""
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from jaxadmm._core import loop
 from jaxadmm._core.interface import Pace, Task
 from jaxadmm._core.rows import Rows
-from jaxadmm._core.solution import Solution
+from jaxadmm._core.solution import Solution, Status
 from jaxadmm._core.state import RUNNING, State, finish, start, structured
 from jaxadmm._util.stages import stage
 from jaxadmm._util.targets import default_target
@@ -31,18 +33,24 @@ def _finish(task: Task, rows: Rows, state: State) -> Solution:
     return structured(task, finish(task, rows, state))
 
 
-def run(task: Task) -> Solution:
-    """The result does not depend on where the rounds end."""
+def run(task: Task, observe: Callable[[State], bool] | None = None) -> Solution:
+    """The result does not depend on where the rounds end.
+
+    `observe` sees the state after each sweep, and cuts the run short by returning true.
+    """
     with jax.default_matmul_precision("highest"):
         given = task.problem
         f = jax.device_put({"f": given.f, "structure": given.structure, "pattern": given.pattern})
         task = task.placed(default_target())
         task, rows, state = _start(task.without_f())
         task = task._replace(problem=task.problem._replace(A=rows.user, **f))
-        steps, done = _FIRST_STEPS, 0
+        steps, done, seen = _FIRST_STEPS, 0, 0
         while int(np.asarray(state.status)) == RUNNING:
             began = time.perf_counter()
-            state = loop.advance(task, rows, Pace(steps=np.int32(steps)), state)
+            state = loop.advance(task, rows, Pace(steps=np.int32(1 if observe else steps)), state)
+            if observe and seen < (seen := int(state.stats.iterations)) and observe(state):
+                stopped: Any = np.int32(Status.MAX_ITER)
+                return _finish(task.without_f(), rows, state._replace(status=stopped))
             before, done = done, int(np.asarray(state.stats.gradient_evaluations))
             rate = min(_SECONDS / (time.perf_counter() - began), _GROWTH)
             steps = int(min(max((done - before) * rate, _FIRST_STEPS), 2**28))

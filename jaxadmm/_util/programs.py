@@ -1,9 +1,11 @@
 """Traced programs, and what can be read off them."""
 
 import functools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.extend.core.primitives import cond_p, jit_p, while_p
 
@@ -16,6 +18,7 @@ _POLYNOMIAL = {
     "neg", "pad", "reduce_sum", "reshape", "rev", "slice", "split", "square", "squeeze", "stack",
     "sub", "transpose", "unstack",
 }  # fmt: skip
+_PRODUCTS = {"bcoo_dot_general", "bcsr_dot_general", "dot_general", "mul"}
 _LOCAL = {"axis_index", "pvary"}  # they name an axis, but send nothing along it
 
 
@@ -28,9 +31,13 @@ class Program:
         self._hash = hash(self._key)
 
     @functools.cached_property
+    def degree(self) -> float:
+        """At most, as a polynomial in its last input. Infinite if it may be none."""
+        return _degree(self.jaxpr, {self.jaxpr.invars[-1]: 1})
+
+    @property
     def polynomial(self) -> bool:
-        """Whether it is surely a polynomial in its last input."""
-        return _is_polynomial(self.jaxpr, self.jaxpr.invars[-1:])
+        return self.degree < math.inf
 
     @functools.cached_property
     def footprint(self) -> int:
@@ -77,22 +84,25 @@ def collectives(jaxpr: Jaxpr) -> Iterator[str]:
             yield name
 
 
-def _is_polynomial(jaxpr: Jaxpr, variables: Sequence[Any]) -> bool:
-    varying = set(variables)
+def _degree(jaxpr: Jaxpr, degrees: dict[Any, float]) -> float:
+    """The highest of any value, given those of the inputs that vary."""
     for equation in jaxpr.eqns:
-        flags = [not isinstance(atom, Literal) and atom in varying for atom in equation.invars]
-        if not any(flags):
+        own = [0 if isinstance(atom, Literal) else degrees.get(atom, 0) for atom in equation.invars]
+        if not any(own):
             continue
         name, options = equation.primitive.name, equation.params
         if equation.primitive is jit_p:
             inner = options["jaxpr"].jaxpr
-            passed = [v for v, flag in zip(inner.invars, flags, strict=True) if flag]
-            kept = _is_polynomial(inner, passed)
-        elif name == "integer_pow":
-            kept = options["y"] >= 0
+            degree = _degree(inner, dict(zip(inner.invars, own, strict=True)))
+        elif name in ("integer_pow", "square"):
+            degree = own[0] * power if (power := options.get("y", 2)) >= 0 else math.inf
+        elif name == "convert_element_type" and np.dtype(options["new_dtype"]).kind in "biu":
+            degree = math.inf
+        elif name in _POLYNOMIAL or (name == "div" and not own[1]):
+            degree = sum(own) if name in _PRODUCTS else max(own)
         else:
-            kept = name in _POLYNOMIAL or (name == "div" and not flags[1])
-        if not kept:
-            return False
-        varying.update(equation.outvars)
-    return True
+            degree = math.inf
+        if degree == math.inf:
+            return degree
+        degrees.update(dict.fromkeys(equation.outvars, degree))
+    return max(degrees.values())
