@@ -18,14 +18,19 @@ def _ipopt(starts: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, floa
     f, rows = (function(x, start, SYMBOLS) for function in (pendulum.effort, pendulum.defects))
     options = {"print_time": False, "record_time": True, "ipopt": {"print_level": 0, "sb": "yes"}}
     problem = {"x": x, "p": start, "f": f, "g": casadi.vcat(rows)}
-    solver, (lower, upper) = casadi.nlpsol("ipopt", "ipopt", problem, options), pendulum.bounds(steps)
+    solver, (lower, upper) = (
+        casadi.nlpsol("ipopt", "ipopt", problem, options),
+        pendulum.bounds(steps),
+    )
     points, successes, seconds = [], [], 0.0
     for values in starts:
         result = solver(x0=pendulum.guess(steps), p=values, lbx=lower, ubx=upper, lbg=0, ubg=0)
         stats = solver.stats()
         points.append(np.ravel(result["x"].full()))
         successes.append(stats["success"])
-        seconds += stats["t_wall_total"] - sum(v for k, v in stats.items() if k.startswith("t_wall_nlp"))
+        seconds += stats["t_wall_total"] - sum(
+            v for k, v in stats.items() if k.startswith("t_wall_nlp")
+        )
     return np.array(points), np.array(successes), seconds
 
 
@@ -36,7 +41,9 @@ def main() -> None:
     options = parser.parse_args()
     print_machine()
     starts = np.random.default_rng(0).uniform(-1, 1, (options.count, 2))
-    run, setup = compiled(jax.vmap(functools.partial(pendulum.swing_up, steps=options.steps)), starts)
+    run, setup = compiled(
+        jax.vmap(functools.partial(pendulum.swing_up, steps=options.steps)), starts
+    )
     solutions, seconds = timed(run, starts, repeats=3)
     results = {
         "jaxadmm": (np.asarray(solutions.x), np.asarray(solutions.success), seconds),

@@ -7,7 +7,15 @@ import jax
 import numpy as np
 
 import jaxadmm
-from benchmarks.common import afresh, compiled, geomean, print_header, print_machine, print_row, timed
+from benchmarks.common import (
+    afresh,
+    compiled,
+    geomean,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+)
 from benchmarks.public import QP, read_set
 
 _SECONDS = 30
@@ -20,7 +28,10 @@ def _compare(qp: QP, dense: bool) -> tuple[float, float, bool]:
     (solution, seconds), ipopt = timed(run, f, qp.x0), qp.ipopt(_SECONDS)
     x, (other, other_seconds) = jax.device_get(solution.x), ipopt(qp.x0)
     if seconds < 1:  # short enough for noise to matter
-        seconds, other_seconds = min(seconds, timed(run, f, qp.x0)[1]), min(other_seconds, ipopt(qp.x0)[1])
+        seconds, other_seconds = (
+            min(seconds, timed(run, f, qp.x0)[1]),
+            min(other_seconds, ipopt(qp.x0)[1]),
+        )
     print_row(
         qp.name, *qp.C.shape[::-1], jaxadmm.Status(int(solution.status)).name, qp.gap(x),
         qp.feasible(x), solution.stats.iterations, solution.stats.newton_steps, seconds,
@@ -47,7 +58,9 @@ def main() -> None:
         "problem", "n", "rows", "status", "gap", "feasible", "sweeps", "Newton steps", "seconds",
         "Ipopt gap", "Ipopt feasible", "Ipopt seconds",
     )  # fmt: skip
-    problems = [qp for qp in read_set(options.data, options.set) if qp.name in (options.only or [qp.name])]
+    problems = [
+        qp for qp in read_set(options.data, options.set) if qp.name in (options.only or [qp.name])
+    ]
     ours, theirs, false = np.transpose([_compare(qp, options.dense) for qp in problems])
     print(
         f"\nOf {len(problems)}, within 1e-4 and feasible in {_SECONDS} s: jaxadmm "

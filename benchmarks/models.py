@@ -6,7 +6,16 @@ import functools
 import jax
 import numpy as np
 
-from benchmarks.common import afresh, compiled, geomean, peak_bytes, print_header, print_machine, print_row, timed
+from benchmarks.common import (
+    afresh,
+    compiled,
+    geomean,
+    peak_bytes,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+)
 from benchmarks.symbolic import ipopt_for
 from problems.models import MODELS, Model
 
@@ -40,7 +49,9 @@ def _scaling(size: int) -> tuple[float, float]:
     model = MODELS["trajectory"](size, np.random.default_rng(0))
     run = compiled(model.solve, model.x0)[0]
     solution, seconds = timed(afresh(run), model.x0, repeats=3)
-    memory = run.memory_analysis().temp_size_in_bytes + peak_bytes(functools.partial(afresh(run), model.x0))
+    memory = run.memory_analysis().temp_size_in_bytes + peak_bytes(
+        functools.partial(afresh(run), model.x0)
+    )
     print_row(size, bool(solution.success), solution.stats.newton_steps, seconds, memory / 1e6)
     return seconds, memory
 
@@ -50,7 +61,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=list(MODELS), choices=list(MODELS))
     parser.add_argument("--size", type=int, default=6000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scaling", action="store_true", help="of the trajectory, to ten times the size")
+    parser.add_argument(
+        "--scaling", action="store_true", help="of the trajectory, to ten times the size"
+    )
     options = parser.parse_args()
     print_machine()
     if options.scaling:

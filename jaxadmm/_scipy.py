@@ -67,7 +67,11 @@ def scipy_method(
     observer = None if callback is None else _Observer(callback)
     with jax.enable_x64(True), unchecked():
         rows, h = ScipyRows(constraints, x0.size), _read_bounds(bounds, x0.size)
-        options = Auto() if solver is None else solver, tol, MAX_ITER if maxiter is None else maxiter
+        options = (
+            Auto() if solver is None else solver,
+            tol,
+            MAX_ITER if maxiter is None else maxiter,
+        )
         task = read_task(_scalar, x0, h, rows.arguments(), (fun, *args), *options, None, 0, disp)
         solution = jax.device_get(host.run(task, observer))
         gradient = np.array(task.problem.f.value_and_grad(solution.x)[1])
@@ -102,7 +106,11 @@ class _Observer:
     def __call__(self, state: State) -> bool:
         x, sweeps = np.array(state.latest.x), int(state.stats.iterations)
         result = scipy.optimize.OptimizeResult(x=x, fun=float(state.latest.objective), nit=sweeps)
-        needed = [p for p in self.parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+        needed = [
+            p
+            for p in self.parameters.values()
+            if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+        ]
         try:
             if set(self.parameters) == {"intermediate_result"}:
                 self.callback(intermediate_result=result)

@@ -62,7 +62,9 @@ class ScipyRows:
         if not isinstance(constraints, list | tuple):
             constraints = [] if constraints is None else [constraints]
         self.size = size
-        self.blocks = _linear_as_matrices([_read(constraint, size) for constraint in constraints], size)
+        self.blocks = _linear_as_matrices(
+            [_read(constraint, size) for constraint in constraints], size
+        )
         self.matrices = [block for block in self.blocks if block.linear]
         self.functions = [block for block in self.blocks if not block.linear]
 
@@ -79,7 +81,9 @@ class ScipyRows:
 
         def g_ub(x: Any, *_: Any) -> Any:
             values = self._values(x)
-            return jnp.concatenate([(values - sides.high)[sides.upper], (sides.low - values)[sides.lower]])
+            return jnp.concatenate(
+                [(values - sides.high)[sides.upper], (sides.low - values)[sides.lower]]
+            )
 
         return Constraints(
             A=A[linear.equal],
@@ -97,7 +101,9 @@ class ScipyRows:
         """For each constraint, positive at an upper limit."""
         remaining = {
             True: _Sides.of(self.matrices).signed(solution.multipliers, solution.multipliers_ub),
-            False: _Sides.of(self.functions).signed(solution.multipliers_g, solution.multipliers_g_ub),
+            False: _Sides.of(self.functions).signed(
+                solution.multipliers_g, solution.multipliers_g_ub
+            ),
         }
         found = []
         for block in self.blocks:
@@ -135,7 +141,9 @@ def _read(constraint: Any, size: int) -> _Block:
 
 def _block(rows: Any, low: Any, high: Any) -> _Block:
     try:
-        low, high = (np.broadcast_to(np.ravel(v).astype(float), rows.shape[:1]) for v in (low, high))
+        low, high = (
+            np.broadcast_to(np.ravel(v).astype(float), rows.shape[:1]) for v in (low, high)
+        )
     except ValueError:
         raise ValueError(
             f"constraints holds one with {rows.shape[0]} rows; its lb and ub must each be a scalar, "
@@ -159,7 +167,9 @@ def _linear_as_matrices(blocks: list[_Block], size: int) -> list[_Block]:
     affine = {
         i: block.rows
         for i, block in enumerate(blocks)
-        if not block.linear and block.rows.program.degree <= 1 and len(block.low) * size <= _MOST_ENTRIES
+        if not block.linear
+        and block.rows.program.degree <= 1
+        and len(block.low) * size <= _MOST_ENTRIES
     }
     for i, (A, constant) in jax.device_get(_coefficients(affine) if affine else {}).items():
         blocks[i] = _Block(rows=A, low=blocks[i].low - constant, high=blocks[i].high - constant)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import two_processes, close, on_simplex, output_of, start_python, toy
+from helpers import close, on_simplex, output_of, start_python, toy, two_processes
 
 import jaxadmm
 

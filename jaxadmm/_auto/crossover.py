@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._auto import barrier, expansion
-from jaxadmm._auto.interior import FIRST_EASING, Interior, Levels, Setting, levels
+from jaxadmm._auto.interior import FIRST_EASING
+from jaxadmm._auto.interior_state import Damping, Interior, Levels, Setting, levels
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._util.numerics import eps, finite_or_zero, norm
 
@@ -61,8 +62,7 @@ def enter(setting: Setting, start: Candidate, gradient: Array, share: Array) -> 
         penalty=zero + 1,
         diagonal=scale.curvature,
         floor=Levels(primal=faded * primal, dual=jnp.where(level.dual > 0, faded, 1) * dual),
-        damping=zero,
-        easing=zero + FIRST_EASING,
+        damping=Damping(weight=zero, easing=zero + FIRST_EASING),
         relaxation=jnp.where(warm | problem.A.linear, zero, _FIRST_RELAXATION),
         proved=jnp.bool_(False),
     )

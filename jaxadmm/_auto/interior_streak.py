@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxadmm._auto import barrier, crossover, expansion, interior
 from jaxadmm._auto.crossover import COLD_PUSH, WARM_PUSH
-from jaxadmm._auto.interior import Frame, Interior, Setting
+from jaxadmm._auto.interior_state import Frame, Interior, Setting, localise
 from jaxadmm._auto.memory import restart
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._core.certificate import Candidate
@@ -108,7 +108,7 @@ def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
         progress=_fresh(x),
         begun=no,
         active=no,
-        ripe=no,
+        ripe=jnp.bool_(not (warm or problem.A.linear)),
         push=zero + (WARM_PUSH if warm else COLD_PUSH),
         gradient=x,
         wait=zero + (wait if problem.A.linear and not warm else 0),
@@ -205,7 +205,6 @@ class _Run(NamedTuple):
     values: expansion.Values
     progress: Progress
     steps: Array
-    factorisations: Array
     gradients: Array
 
 
@@ -218,27 +217,24 @@ def _sweep(problem: Problem, rows: Rows, recipe: Recipe, plan: Refinement) -> Re
     reach = _RUNAWAY * jnp.maximum(units.length(old.state.point.x), units.size)
 
     def advance(run: _Run) -> _Run:
-        near = interior.localise(setting, run.state, run.values)
+        near = localise(setting, run.state, run.values)
         state, values, report = interior.iterate(setting, run.state, near)
         return _Run(
             state=state,
             values=values,
             progress=_noted(run.progress, near.error, report, unit),
             steps=run.steps + 1,
-            factorisations=run.factorisations + report.factorisations,
             gradients=run.gradients + report.gradients,
         )
 
     def keep_going(run: _Run) -> Array:
         open_ = ~run.progress.converged & ~run.progress.failed & (run.progress.spent < budget)
         open_ &= ~_jammed(run.progress, old.push) & (units.length(run.state.point.x) <= reach)
-        return (run.steps == 0) | (open_ & (run.steps < recipe.newton_sweep))
+        return (run.steps == 0) | (open_ & (run.steps < recipe.interior_sweep))
 
     none = jnp.int32(0)
     values = expansion.evaluate(problem, old.state.point.x)
-    start = _Run(
-        old.state, values, old.progress, steps=none, factorisations=none, gradients=none + 2
-    )
+    start = _Run(old.state, values, old.progress, steps=none, gradients=none + 2)
     end = loop(keep_going, advance, start)
     point = end.state.point
     force = end.values.f.gradient + problem.A.at(point.x).adjoint(
@@ -268,23 +264,25 @@ def _sweep(problem: Problem, rows: Rows, recipe: Recipe, plan: Refinement) -> Re
         ),
         proposed=plan.proposed,
         misfit=adopted & stale,
-        newton_steps=end.factorisations,
+        newton_steps=end.steps,
         gradients=end.gradients,
     )
 
 
 def _noted(old: Progress, error: Array, report: interior.Report, unit: float) -> Progress:
     """After a step from a point with that `error`. A first-order step costs `unit`."""
-    halved, ulp, length = error <= old.error / 2, eps(error), report.length
-    idle = jnp.where(halved, 0, old.idle + jnp.where(length < _LONG_STEP, 1, _LONG_STEP_SHARE))
-    slow = (error <= ulp**_NEARLY_POWER) & ((idle >= _SLOW * _LONG_STEP_SHARE) | (length == 0))
+    halved, ulp = error <= old.error / 2, eps(error)
+    effort = jnp.where(report.length < _LONG_STEP, 1, _LONG_STEP_SHARE) * report.moved.astype(
+        error.dtype
+    )
+    idle = jnp.where(halved, 0, old.idle + effort)
+    stays = old.converged | (idle >= _SLOW * _LONG_STEP_SHARE) | report.failed
+    jammed = report.moved & (report.room < _JAMMED) & (error > _FAR)
     return Progress(
         error=jnp.where(halved, error, old.error),
-        idle=idle.astype(error.dtype),
+        idle=idle,
         spent=old.spent + report.cost / unit,
-        jams=old.jams + ((report.room < _JAMMED) & (error > _FAR)).astype(error.dtype),
-        converged=(error <= ulp**_CONVERGED_POWER)
-        | slow
-        | (old.converged & (error <= ulp**_NEARLY_POWER)),
-        failed=~(length > 0) | ~(error < jnp.inf) | (idle >= _PATIENCE),
+        jams=old.jams + jammed.astype(error.dtype),
+        converged=error <= jnp.where(stays, ulp**_NEARLY_POWER, ulp**_CONVERGED_POWER),
+        failed=report.failed | ~(error < jnp.inf) | (idle >= _PATIENCE),
     )

@@ -89,9 +89,7 @@ class Auto(Method):
                 retry=jnp.bool_(False),
                 limit=zero,
                 # After a warm start, one burst finds the subgradient for Newton steps.
-                longest=jnp.int32(
-                    recipe.longest if warm is None and problem.A.linear else recipe.burst
-                ),
+                longest=jnp.int32(recipe.longest if warm is None else recipe.burst),
                 eager=jnp.bool_(True),
             ),
             lag=Lag(violation=zero + jnp.inf, steps=zero),

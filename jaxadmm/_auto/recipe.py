@@ -36,6 +36,7 @@ class Recipe:
     newton_wait: float = 20.0  # first-order work before a streak, in Newton steps
     unsettled_wait: float = 2.0  # and that many times more while the active set still changes
     newton_sweep: int = 100  # the most Newton steps between two certificates
+    interior_sweep: int = 100  # likewise for interior-point steps
     target: Target = Target.HOST
 
     def adapted(self, target: Target, lanes: bool) -> "Recipe":
@@ -46,6 +47,7 @@ class Recipe:
         recipe = dataclasses.replace(recipe, unrolled=2) if on_device else recipe
         if not lanes:
             return recipe
+        recipe = dataclasses.replace(recipe, interior_sweep=_LANES_SWEEP)
         if not on_device:
             return dataclasses.replace(recipe, newton_wait=_CPU_DELAY * self.newton_wait)
         wait = _DEVICE_DELAY * self.newton_wait

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._core.geometry import Geometry, Site, measure_geometry
-from jaxadmm._core.interface import Task
+from jaxadmm._core.interface import Pace, Task
 from jaxadmm._core.limits import SECANTS, Limits, measure_limits
 from jaxadmm._core.linearisation import Linearisation, linearise
 from jaxadmm._core.rows import Rows
@@ -68,6 +68,9 @@ def _adopt(
     iterate, moved = task.method._rescale(task.problem, rows, state.iterate, scale, here, inner)
     wait = jnp.where(moved & (count > 0), 1 + count // _FOLLOW_UP, (_BACKOFF - 1) * count)
     newton_length = jnp.where(count == 0, finite_or_zero(inner.gradient / scale.metric), 0)
+    due = state.due._replace(measure=jnp.bool_(False))
+    if not task.problem.A.linear and task.method._refines(task.problem):
+        due = due._replace(refine=(count == 0) & task.method._refinement_due(iterate, Pace()))
     return state._replace(
         iterate=iterate,
         standing=state.standing._replace(
@@ -80,7 +83,7 @@ def _adopt(
         outset=site.outset,
         origin=state.origin._replace(sizes=jnp.maximum(state.origin.sizes, jnp.abs(newton_length))),
         stats=state.spend(gradients),
-        due=state.due._replace(measure=jnp.bool_(False)),
+        due=due,
     )
 
 

@@ -19,23 +19,23 @@ _DENSE = 10  # times the root of the order: AMD too leaves such a node until las
 _DISSECTION = 8  # nested dissection of a grid gives this many entries a node, times log2(width)
 
 
-def affordable(upper: Any) -> bool:
+def affordable(upper: Any, copies: int = 1) -> bool:
     order = upper.shape[0]
-    if order <= SURELY_SMALL or _fits(_widths(upper.astype(bool)), 0):
+    if order <= SURELY_SMALL or _fits(_widths(upper.astype(bool)), 0, copies):
         return True
     graph = sparse.csr_array(upper + upper.T).astype(bool)
     kept = np.diff(graph.indptr) <= _DENSE * order**0.5
     graph = _without_low_degrees(graph[kept][:, kept])
-    return _fits(_widths(graph) if graph.shape[0] else np.zeros(1), order - kept.sum())
+    return _fits(_widths(graph) if graph.shape[0] else np.zeros(1), order - kept.sum(), copies)
 
 
-def _fits(widths: np.ndarray, dense: int) -> bool:
+def _fits(widths: np.ndarray, dense: int, copies: int) -> bool:
     """The factor is within the envelope, and that of a grid is far smaller."""
     widths = widths + float(dense)
     widest, envelope = widths.max(), widths.sum()
     dissected = _DISSECTION * len(widths) * np.log2(widest + 1) + widest**2 / 2
     operations = min(widths @ widths, _DISSECTION * envelope + widest**3 / 3)
-    return min(envelope, dissected) <= MOST_ENTRIES and operations <= _MOST_OPERATIONS
+    return copies * min(envelope, dissected) <= MOST_ENTRIES and operations <= _MOST_OPERATIONS
 
 
 def _widths(pattern: Any) -> np.ndarray:

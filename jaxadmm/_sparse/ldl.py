@@ -1,11 +1,12 @@
 """QDLDL's factorisation of symmetric matrices, given as triplets of their upper triangle.
 
-The ordering of a pattern, and the last factor, are remembered. A ticket names a factor, and a solve
-whose factor has gone makes it again, so no result depends on what is remembered.
+Matrices come in stacks, one for each lane, and a stack is factorised as one block-diagonal matrix.
+The ordering of a pattern, and the last factor, are remembered. A solve whose factor has gone makes it
+again, so no result depends on what is remembered.
 """
 
-import itertools
 import threading
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,79 +15,95 @@ from scipy import sparse
 
 from jaxadmm._sparse import fill
 
+REFUSED, _BROKEN = -1, -2  # in place of a count of pivots
 _SPARE_PATTERNS = 2  # a solve and its derivative may differ, and so may two solves in one model
-_TICKETS = 2**31  # they fit an int32
 
 _lock = threading.Lock()
-_tickets = itertools.count()
 _workspaces: list["_Workspace"] = []  # the one used last comes last
 
 
 class _Workspace:
-    def __init__(self, rows: np.ndarray, cols: np.ndarray) -> None:
-        self.rows, self.cols, self.ticket = rows.copy(), cols.copy(), -1
-        order = int(rows.max()) + 1
-        keys, self.slots = np.unique(cols.astype(np.int64) * order + rows, return_inverse=True)
-        starts = np.searchsorted(keys, order * np.arange(order + 1))
-        self.matrix = sparse.csc_matrix((np.ones(len(keys)), keys % order, starts), (order, order))
-        self.affordable = fill.affordable(self.matrix)
+    def __init__(self, rows: np.ndarray, cols: np.ndarray, lanes: int) -> None:
+        self.rows, self.cols, self.lanes = rows.copy(), cols.copy(), lanes
+        self.values = b""  # those that were factorised last
+        self.order = int(rows.max()) + 1
+        whole, offsets = lanes * self.order, self.order * np.arange(lanes)[:, None]
+        keys = ((cols + offsets) * whole + rows + offsets).ravel()
+        keys, self.slots = np.unique(keys, return_inverse=True)
+        starts = np.searchsorted(keys, whole * np.arange(whole + 1))
+        self.matrix = sparse.csc_matrix((np.ones(len(keys)), keys % whole, starts), (whole, whole))
+        self.affordable = fill.affordable(self.matrix[: self.order, : self.order], lanes)
         self.solver: qdldl.Solver | None = None
         self.cost = 0.0
 
-    def holds(self, rows: np.ndarray, cols: np.ndarray) -> bool:
-        return np.array_equal(rows, self.rows) and np.array_equal(cols, self.cols)
+    def holds(self, rows: np.ndarray, cols: np.ndarray, lanes: int) -> bool:
+        return lanes == self.lanes and all(
+            map(np.array_equal, (rows, cols), (self.rows, self.cols))
+        )
 
-    def factorise(self, values: np.ndarray) -> int:
-        """The number of positive pivots, or -1 if it broke down."""
-        self.ticket = -1
-        self.matrix.data[:] = np.bincount(self.slots, values, self.matrix.nnz)
-        if self.solver is not None:
+    def factorise(self, values: np.ndarray) -> np.ndarray:
+        """For each lane, the number of positive pivots, unless it broke down."""
+        self.values, broken = values.tobytes(), np.zeros(self.lanes, bool)
+        if self.solver is None:
+            self._fill(self._identity())  # the ordering must not fail for a zero pivot
+            self.solver = qdldl.Solver(self.matrix, upper=True)
+        while True:
+            self._fill(
+                np.where(broken[:, None], self._identity(), values) if broken.any() else values
+            )
             self.solver.update(self.matrix, upper=True)
-        else:
-            try:
-                self.solver = qdldl.Solver(self.matrix, upper=True)
-            except (RuntimeError, ValueError):  # a zero pivot
-                return -1
-        lower, pivots, _ = self.solver.factors()
-        self.cost = self.cost or float(np.sum(np.diff(lower.indptr).astype(float) ** 2))
-        sound = np.isfinite(pivots).all() and pivots.all()
-        return int(np.count_nonzero(pivots > 0)) if sound else -1
+            lower, pivots, places = self.solver.factors()
+            if pivots.all():
+                break
+            # A zero pivot stops QDLDL, so the other lanes need another go.
+            broken[places[np.argmin(pivots != 0)] // self.order] = True
+        self.cost = self.cost or np.sum(np.diff(lower.indptr).astype(float) ** 2) / self.lanes
+        pivots[places] = pivots.copy()
+        pivots = pivots.reshape(self.lanes, self.order)
+        return np.where(
+            broken | ~np.isfinite(pivots.sum(1)), _BROKEN, np.count_nonzero(pivots > 0, 1)
+        )
+
+    def _identity(self) -> np.ndarray:
+        return np.broadcast_to(self.rows == self.cols, (self.lanes, self.rows.shape[-1]))
+
+    def _fill(self, values: np.ndarray) -> None:
+        self.matrix.data[:] = np.bincount(self.slots, values.ravel(), self.matrix.nnz)
 
 
-def _workspace(rows: np.ndarray, cols: np.ndarray) -> _Workspace:
+def _workspace(rows: np.ndarray, cols: np.ndarray, lanes: int) -> _Workspace:
     """Each CPU device may be at work on the same pattern, so there is one for each."""
     devices = jax.local_device_count("cpu")
-    alike = [space for space in _workspaces if space.holds(rows, cols)]
-    space = alike[0] if len(alike) >= devices else _Workspace(rows, cols)
+    alike = [space for space in _workspaces if space.holds(rows, cols, lanes)]
+    space = alike[0] if len(alike) >= devices else _Workspace(rows, cols, lanes)
     others = [other for other in _workspaces if other is not space]
     _workspaces[:] = [*others, space][-_SPARE_PATTERNS * devices :]
     return space
 
 
-def factorise(rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> tuple[int, int, float]:
-    """A ticket, the positive pivots, and the operations. The ticket is -1 if it is too large."""
+def factorise(rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> tuple[Any, float]:
+    """Each lane's positive pivots, or REFUSED if it is too large; and its operations.
+
+    The lanes may share one row of `rows` and `cols`.
+    """
     with _lock:
-        space = _workspace(rows, cols)
+        space = _workspace(rows, cols, len(values))
+        return (space.factorise(values), space.cost) if space.affordable else (REFUSED, 0.0)
+
+
+def solve(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Zero if the factor is too large."""
+    with _lock:
+        content = values.tobytes()
+        current = (
+            s for s in _workspaces if s.values == content and s.holds(rows, cols, len(values))
+        )
+        space = next(current, None) or _workspace(rows, cols, len(values))
         if not space.affordable:
-            return -1, -1, 0.0
-        positive = space.factorise(values)
-        space.ticket = next(_tickets) % _TICKETS
-        return space.ticket, positive, space.cost
-
-
-def solve(
-    ticket: int, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, side: np.ndarray
-) -> np.ndarray:
-    """Zero if the factor was too large."""
-    if ticket < 0:
-        return np.zeros_like(side)
-    with _lock:
-        space = next((space for space in _workspaces if space.ticket == ticket), None)
-        if space is None:
-            space = _workspace(rows, cols)
+            return np.zeros_like(sides)
+        if space.values != content:
             space.factorise(values)
-            space.ticket = ticket
-        return side * np.nan if space.solver is None else space.solver.solve(side)
+        return space.solver.solve(sides.ravel()).reshape(sides.shape)  # type: ignore[union-attr]
 
 
 def forget() -> None:

@@ -9,6 +9,7 @@ from jaxadmm._core.state import start
 from jaxadmm._linear.choice import solver_for
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver
+from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.problem import Coupling
 from jaxadmm._transforms.instances import Instances
 from jaxadmm._util.lifting import programs_in
@@ -25,6 +26,7 @@ _PROBING = 16  # a measurement holds so many copies of f's intermediate values
 _MATRICES = 6  # and a dense Newton step so many matrices
 _VECTOR = 16  # a CPU's matrix products work on so many lanes at once
 _LEAST_BATCH = 256  # on a CPU: with fewer, the last tiles are too empty
+_LEAST_SPARSE_BATCH = 32  # but sharing calls of the host pays sooner
 _MOST_VARIABLES = 400  # with more, one instance's products are as efficient as a tile's
 _OWN_VECTORS = 16  # an instance with more data of its own has nothing to gain from its neighbours
 
@@ -50,6 +52,8 @@ def plan_for(instances: Instances, target: Target) -> Plan:
     if on_cpu:  # one width, so that no instance's rounding depends on the others
         lanes = max(device.lanes(size, own + inner) // _VECTOR, 1) * _VECTOR
         lanes = min(instances.task.method.lanes or lanes, table)
+        if _factors_in_lanes(task, target):  # then it is the first-order steps that few need
+            return Plan(table=table, runs=(1,), checks=lanes, rescues=lanes)
         return Plan(table=table, runs=(lanes,), checks=lanes, rescues=1)
 
     lanes = min(instances.task.method.lanes or device.lanes(size, own + state + inner), table)
@@ -66,6 +70,11 @@ def plan_for(instances: Instances, target: Target) -> Plan:
     )
 
 
+def _factors_in_lanes(task: Task, target: Target) -> bool:
+    """Every instance with nonlinear rows takes Newton steps, and a sparse call can serve many."""
+    return not task.problem.A.linear and solver_for(task.problem, target) is SparseSolver
+
+
 def _newton_bytes(task: Task, inner: int, target: Target) -> int:
     (rows, size), solver = task.problem.A.shape, solver_for(task.problem, target)
     vectors = {DenseSolver: size, FewRowsSolver: rows + _PROBING}.get(solver, _PROBING)
@@ -77,6 +86,10 @@ def pays_on_cpu(instances: Instances) -> bool:
     task = jax.eval_shape(instances.stand_in)
     problem, size = task.problem, task.problem.layout.size
     vector = size * task.x0[0].dtype.itemsize
+    if task.method._scaled and _factors_in_lanes(task, Target.HOST):
+        return (
+            instances.count >= _LEAST_SPARSE_BATCH and size <= _MOST_VARIABLES and _unbranched(task)
+        )
     return (
         task.method._scaled
         and instances.count >= _LEAST_BATCH
@@ -87,8 +100,12 @@ def pays_on_cpu(instances: Instances) -> bool:
         and problem.A.linear
         and problem.coupling is Coupling.UNKNOWN
         and problem.equalities == problem.b.size
-        and not any(program.branches for program in _programs(task))
+        and _unbranched(task)
     )
+
+
+def _unbranched(task: Task) -> bool:
+    return not any(program.branches for program in _programs(task))
 
 
 def _intermediate_bytes(task: Task) -> int:

@@ -1,0 +1,67 @@
+"""The host's factorisation, called from a compiled program. Under `vmap`, one call serves all lanes.
+
+Where the host cannot be called, as on an accelerator or in an export, every factor is refused.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+from jax.experimental.buffer_callback import buffer_callback
+
+from jaxadmm._sparse import ldl
+from jaxadmm._util.control import typed_as
+from jaxadmm._util.targets import Target, on_target
+
+
+def factorise(rows: Array, cols: Array, values: Array) -> tuple[Array, Array]:
+    """The positive pivots or `ldl.REFUSED`, and the operations."""
+    kinds = [jax.ShapeDtypeStruct((), dtype) for dtype in (np.int32, values.dtype)]
+    positive, cost = _one_lane(ldl.factorise, kinds, rows, cols, values)
+    return positive, jnp.maximum(cost, 0)
+
+
+def solve(rows: Array, cols: Array, values: Array, side: Array) -> Array:
+    return _one_lane(lambda *data: [ldl.solve(*data)], [side], rows, cols, values, side)[0]
+
+
+def _one_lane(function: Callable[..., Any], results: list[Any], *inputs: Array) -> list[Array]:
+    kinds = [(result.shape, result.dtype) for result in results]
+    found = _lanes(function, kinds)(*(v[None] for v in inputs))
+    return typed_as([v[0] for v in found], inputs)
+
+
+def _lanes(function: Callable[..., Any], kinds: list[Any]) -> Callable[..., list[Array]]:
+    """For inputs that lead with an axis of lanes. That of the first two may have length one."""
+
+    def fill(_: Any, buffers: Any, *inputs: Any) -> None:
+        for buffer, result in zip(buffers, function(*map(np.asarray, inputs)), strict=True):
+            np.asarray(buffer)[...] = result
+
+    def placed(target: Target, *inputs: Array) -> list[Array]:
+        shapes = [jax.ShapeDtypeStruct((len(inputs[-1]), *shape), dtype) for shape, dtype in kinds]
+        if target is not Target.HOST:
+            return [jnp.full_like(shape, ldl.REFUSED) for shape in shapes]
+        # Unlike `jax.pure_callback`, this copies nothing, and costs microseconds.
+        return buffer_callback(fill, shapes)(*inputs)
+
+    call = custom_vmap(functools.partial(on_target, placed))
+
+    @call.def_vmap
+    def merge(size: int, mapped: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
+        lanes, shared = inputs[-1].shape[-2], not any(mapped[:2]) and len(inputs[0]) == 1
+
+        def whole(array: Array) -> Array:
+            return jnp.broadcast_to(array, (size, lanes, array.shape[-1])).reshape(
+                -1, array.shape[-1]
+            )
+
+        found = call(*(inputs[:2] if shared else map(whole, inputs[:2])), *map(whole, inputs[2:]))
+        return [v.reshape(size, lanes, *v.shape[1:]) for v in found], [True] * len(found)
+
+    return call
