@@ -13,11 +13,16 @@ import numpy as np
 
 import jaxadmm
 from jaxadmm import prox
+from jaxadmm._auto.recipe import Recipe
 
 ROOT = Path(__file__).parent.parent
 TARGET = np.array([0.9, 0.5, -0.3])
 ANSWER = np.array([0.7, 0.3, 0.0])
 FACE = np.array([[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])  # d ANSWER / d TARGET
+
+
+class FirstOrder(jaxadmm.Auto):
+    _recipe = Recipe(newton=False)
 
 
 def distance(x, target):

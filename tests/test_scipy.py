@@ -2,10 +2,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import ANSWER, TARGET, close, distance
+from helpers import ANSWER, TARGET, close, compilations, distance
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning, minimize
 
 import jaxadmm
+from jaxadmm._scipy_rows import ScipyRows
 
 SUM = LinearConstraint(np.ones(3), 1, 1)
 
@@ -44,6 +45,71 @@ def test_ranges_agree_with_slsqp():
     assert np.sign(result.v[0]).tolist() == [1, -1, 0]
 
 
+def test_dicts_and_ranges_agree_with_slsqp():
+    constraints = [
+        {"type": "ineq", "fun": lambda x, most: most - x @ x, "args": (0.5,)},
+        {"type": "eq", "fun": lambda x: x.sum() - 1},
+        NonlinearConstraint(lambda x: [x[0] * x[1], -(x[2] ** 3)], [0.01, -1], [0.2, -1e-3]),
+    ]
+    result = run(constraints=constraints)
+    peer = minimize(distance, [0.4, 0.3, 0.3], (TARGET,), constraints=constraints, tol=1e-12)
+    assert result.success and peer.success
+    close(result.x, peer.x)
+    x, (ball, total, ranges) = result.x, result.v
+    close(result.jac, 2 * (x - TARGET))
+    close(result.jac - 2 * ball * x + total + ranges @ [[x[1], x[0], 0], [0, 0, -3 * x[2] ** 2]], 0)
+    assert np.sign([*ball, *ranges]).tolist() == [-1, 0, 1]
+
+
+def test_a_linear_dict_runs_the_code_of_a_linear_constraint():
+    total = {"type": "eq", "fun": lambda x, total: np.ones(3) @ (2 * x) / 2 - total, "args": [1.0]}
+    expected = run()
+    with compilations() as names:
+        result = run(constraints=total)
+    assert len(names) == 1  # for its coefficients
+    assert np.array_equal(result.x, expected.x)
+
+
+@pytest.mark.parametrize("fun", [lambda x: abs(x[0]), lambda x: x[0] * x[1], lambda x: x[0] // 1])
+def test_only_a_function_that_is_surely_linear_becomes_a_matrix(fun):
+    assert ScipyRows({"type": "eq", "fun": fun}, 3).arguments().g is not None
+
+
+def test_contradictory_dicts():
+    rows = [
+        {"type": "ineq", "fun": lambda x: x[0] - 2},
+        {"type": "ineq", "fun": lambda x: 1 - x[0]},
+    ]
+    result = run(bounds=None, constraints=rows)
+    assert (result.success, result.status) == (False, jaxadmm.Status.INFEASIBLE)
+
+
+def test_callbacks():
+    def on_box(callback):
+        options = {"method": jaxadmm.scipy_method, "bounds": [(0, 1)] * 3, "callback": callback}
+        return minimize(distance, np.zeros(3), (np.full(3, 2.0),), **options)
+
+    points, results = [], []
+    result = on_box(points.append)
+    assert result.success and len(points) == result.nit > 0
+    close([result.x, points[-1]], 1)
+    on_box(lambda intermediate_result: results.append(intermediate_result))
+    close([result.fun for result in results], [distance(x, 2) for x in points])
+
+    def stop(xk):
+        raise StopIteration
+
+    for callback in (stop, lambda xk, state: state.nit == 1):
+        result = run(callback=callback)
+        assert (result.success, result.status, result.nit) == (False, 99, 1)
+
+
+def test_keep_feasible_draws_a_warning():
+    with pytest.warns(OptimizeWarning, match="keep_feasible") as caught:
+        run(constraints=LinearConstraint(np.ones(3), 1, 1, keep_feasible=True))
+    assert caught[0].filename == __file__
+
+
 def test_options():
     def both(x, target):
         return distance(x, target), 2 * (x - target)
@@ -58,11 +124,14 @@ def test_options():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"constraints": NonlinearConstraint(lambda x: x @ x, 0, 1)}, "linear constraints only"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "LinearConstraint"),
+        ({"constraints": NonlinearConstraint(lambda x: x, [0, 0], 1)}, "one number a row"),
+        ({"constraints": NonlinearConstraint(lambda x: x, 2, 1)}, "nothing meets"),
+        ({"constraints": {"type": "less", "fun": sum}}, "'eq' or 'ineq'"),
+        ({"constraints": {"type": "eq", "fun": lambda x: x[0] > 0}}, "not their comparison"),
+        ({"constraints": [sum]}, "give dicts"),
         ({"constraints": LinearConstraint(np.ones(2), 1, 1)}, "constraints holds a matrix"),
         ({"bounds": [(0, 1)] * 2}, "bounds must be"),
-        ({"callback": print}, "callback"),
+        ({"callback": 1}, "callback"),
     ],
 )
 def test_refusals(options, message):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ANSWER, TARGET, close, distance, solved, toy
+from helpers import ANSWER, TARGET, FirstOrder, close, distance, solved, toy
 
 import jaxadmm
 from jaxadmm import Status, prox
@@ -137,6 +137,6 @@ def test_a_run_cut_short_far_from_its_start_returns_its_progress():
     def energy(x):
         return jnp.sum(jnp.diff(x, prepend=0) ** 2) / 2 - loads @ x
 
-    solution = jaxadmm.solve(energy, 0 * loads, max_iter=200, history=200)
+    solution = jaxadmm.solve(energy, 0 * loads, method=FirstOrder(), max_iter=200, history=200)
     stopped(solution, Status.MAX_ITER)
     assert solution.objective < 0.5 * solution.history.objective[-1] < 0

@@ -22,7 +22,7 @@ def enter(setting: Setting, start: Candidate, gradient: Array, share: Array) -> 
     """
     (problem, _, walls, scale), x = setting, start.x
     root, zero = jnp.sqrt(scale.metric), jnp.zeros((), x.dtype)
-    lengths = jnp.sqrt(setting.weights(problem.jacobian(x)))
+    lengths = jnp.sqrt(setting.first_weights(x))
     offsets = expansion.offsets(problem, x)
     missed = jnp.where(walls.paired[1] | walls.ignored, jnp.maximum(offsets, 0), offsets) / lengths
     level = levels(setting, x, finite_or_zero(gradient), scale.curvature, Levels(zero, zero))

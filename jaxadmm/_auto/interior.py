@@ -44,6 +44,7 @@ class Report(NamedTuple):
     room: Array  # the most that the pairs allowed
     gradients: Array
     cost: Array
+    direct: Array  # as in `Factor`
 
 
 def iterate(setting: Setting, state: Interior, near: Local) -> tuple[Interior, Values, Report]:
@@ -94,6 +95,7 @@ def iterate(setting: Setting, state: Interior, near: Local) -> tuple[Interior, V
         room=primal,
         gradients=end.tries,
         cost=factor.cost + first.cost + second.cost + _PASSES * step_cost(problem.A),
+        direct=jnp.asarray(factor.direct),
     )
     return *select(end.trusted, (advanced, end.values), (damped, near.values)), report
 

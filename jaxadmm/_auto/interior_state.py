@@ -80,6 +80,17 @@ class Setting(NamedTuple):
             )
         return positive_or_one(squares)
 
+    def first_weights(self, like: Array) -> Array:
+        """Those of when the frame was measured, which need no Jacobian."""
+        if self.scale.row_squares is None:
+            return self.weights(self.problem.jacobian(like))
+        sums = (
+            self.problem.h.sums(like).row_squares(self.scale.metric**-0.5)
+            if self.problem.h.sum_count
+            else like[:0]
+        )
+        return positive_or_one(jnp.concatenate([self.scale.row_squares, sums]))
+
 
 def levels(setting: Setting, x: Array, gradient: Array, diagonal: Array, floor: Levels) -> Levels:
     metric, kink = setting.scale.metric, setting.walls.kink

@@ -28,8 +28,8 @@ from jaxadmm._util.numerics import eps, norm
 from jaxadmm._util.stages import hot_stage, stage
 
 _WAIT = 200  # first-order steps before a streak: they cost about as much as a short one
-_LONG_WAIT = 1000  # and before one that has to iterate in each of its steps
-_CREDIT = 8.0  # a streak may spend this many times what the first-order steps have
+_CREDIT, _ADVANCE = 2.0, 2000  # a streak may spend so many times as much as they have, plus this
+_USUAL = 20  # steps: it goes on only if it can afford so many
 _BACKOFF = 4.0  # the wait grows by this factor after a streak that ends
 _CONVERGED_POWER = 2 / 3  # the error has converged at eps to this power,
 _NEARLY_POWER, _SLOW = 1 / 3, 2  # or at this one, once so many steps have not halved it
@@ -47,9 +47,16 @@ class Progress(NamedTuple):
     error: Array  # when it last halved
     idle: Array  # steps since
     spent: Array  # in all, in first-order steps
+    steps: Array
+    direct: Array  # as in `Factor`
     jams: Array
     converged: Array
     failed: Array
+
+    @property
+    def outlay(self) -> Array:
+        """What it has spent, or is likely to."""
+        return self.spent * jnp.maximum(1, _USUAL / jnp.maximum(self.steps, 1))
 
 
 class Schedule(NamedTuple):
@@ -92,7 +99,16 @@ def _setting(problem: Problem, recipe: Recipe, scale: Frame) -> Setting:
 
 def _fresh(like: Array) -> Progress:
     zero, no = jnp.zeros((), like.dtype), jnp.bool_(False)
-    return Progress(error=zero + jnp.inf, idle=zero, spent=zero, jams=zero, converged=no, failed=no)
+    return Progress(
+        error=zero + jnp.inf,
+        idle=zero,
+        spent=zero,
+        steps=zero,
+        direct=~no,
+        jams=zero,
+        converged=no,
+        failed=no,
+    )
 
 
 def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
@@ -100,7 +116,6 @@ def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
     setting = _setting(problem, recipe, Frame.of(unmeasured(problem, x)))
     nowhere = Candidate(x=x, subgradient=x, multipliers=problem.b, step=x)
     shapes = jax.eval_shape(lambda: crossover.enter(setting, nowhere, x, zero))
-    wait = _WAIT if setting.solver.direct else _LONG_WAIT
     return Schedule(
         state=jax.tree.map(jnp.zeros_like, shapes),
         frame=setting.scale,
@@ -111,7 +126,7 @@ def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
         ripe=jnp.bool_(not (warm or problem.A.linear)),
         push=zero + (WARM_PUSH if warm else COLD_PUSH),
         gradient=x,
-        wait=zero + (wait if problem.A.linear and not warm else 0),
+        wait=zero + (_WAIT if problem.A.linear and not warm else 0),
         waited=zero,
         aimed=zero,
         final=jnp.int32(0),
@@ -135,8 +150,13 @@ def _with_schedule(iterate: Iterate, schedule: Schedule) -> Iterate:
     return iterate._replace(memory=iterate.memory._replace(schedule=schedule))
 
 
-def _allowance(schedule: Schedule) -> Array:
-    return _CREDIT * jnp.maximum(schedule.waited, _WAIT)
+def _affordable_after(progress: Progress, outlay: Array) -> Array:
+    """The first-order steps that pay for an outlay. A solver that iterates gets no credit."""
+    return jnp.where(progress.direct, (outlay - _ADVANCE) / _CREDIT, outlay)
+
+
+def _outspent(progress: Progress, waited: Array) -> Array:
+    return _affordable_after(progress, progress.outlay) > waited
 
 
 def _jammed(progress: Progress, push: Array) -> Array:
@@ -157,7 +177,7 @@ def _entered(
     return old._replace(
         state=crossover.enter(_setting(problem, recipe, old.frame), start, gradient, push),
         outset=jnp.bool_(False),
-        progress=_fresh(x)._replace(spent=jnp.where(old.begun, old.progress.spent, 0)),
+        progress=_fresh(x),
         push=push,
         aimed=jnp.full_like(push, jnp.inf),
         final=jnp.int32(0),
@@ -181,8 +201,12 @@ def _review(
     schedule = select(old.begun & ~_jammed(progress, old.push), kept, fresh)
 
     ended = old.active & (progress.failed | (kept.final >= _FINAL_PATIENCE))
-    paused = old.active & ~progress.converged & (progress.spent >= _allowance(old))
-    wait = jnp.where(paused, 2 * progress.spent / _CREDIT, old.wait)
+    paused = old.active & ~progress.converged & _outspent(progress, old.waited)
+    wait = jnp.where(
+        paused,
+        _affordable_after(progress, jnp.maximum(progress.outlay, 2 * progress.spent)),
+        old.wait,
+    )
     schedule = schedule._replace(
         begun=~ended,
         active=~ended & ~paused,
@@ -212,7 +236,7 @@ class _Run(NamedTuple):
 def _sweep(problem: Problem, rows: Rows, recipe: Recipe, plan: Refinement) -> Refinement:
     iterate, old, unit = plan.iterate, plan.iterate.memory.schedule, step_cost(problem.A)
     setting = _setting(problem, recipe, old.frame)
-    budget = jnp.minimum(_allowance(old), old.progress.spent + SWEEP_OPERATIONS / unit)
+    budget = old.progress.spent + SWEEP_OPERATIONS / unit
     units = iterate.memory.units
     reach = _RUNAWAY * jnp.maximum(units.length(old.state.point.x), units.size)
 
@@ -229,6 +253,7 @@ def _sweep(problem: Problem, rows: Rows, recipe: Recipe, plan: Refinement) -> Re
 
     def keep_going(run: _Run) -> Array:
         open_ = ~run.progress.converged & ~run.progress.failed & (run.progress.spent < budget)
+        open_ &= ~_outspent(run.progress, old.waited)
         open_ &= ~_jammed(run.progress, old.push) & (units.length(run.state.point.x) <= reach)
         return (run.steps == 0) | (open_ & (run.steps < recipe.interior_sweep))
 
@@ -282,6 +307,8 @@ def _noted(old: Progress, error: Array, report: interior.Report, unit: float) ->
         error=jnp.where(halved, error, old.error),
         idle=idle,
         spent=old.spent + report.cost / unit,
+        steps=old.steps + 1,
+        direct=report.direct,
         jams=old.jams + jammed.astype(error.dtype),
         converged=error <= jnp.where(stays, ulp**_NEARLY_POWER, ulp**_CONVERGED_POWER),
         failed=report.failed | ~(error < jnp.inf) | (idle >= _PATIENCE),

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxadmm._core.rows import Rows, unscaled_rows
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.numerics import finite_or_zero, largest, norm, positive_or_one, probe
+from jaxadmm._util.numerics import eps, finite_or_zero, largest, norm, positive_or_one, probe
 
 _SHAKE = 0.1  # of each variable's size
 
@@ -56,7 +56,7 @@ def linearise(problem: Problem, x: Array, sizes: Array | None = None) -> Lineari
     A = problem.A
     if A.linear:
         return Linearisation(b=None, rows=None)
-    here, nearby = A.assembled(x), A.assembled(shaken(problem, x, sizes))
+    here, nearby = A.assembled_twice(x, shaken(problem, x, sizes))
     b = jnp.where(
         problem.sections.nonlinear(), finite_or_zero(here.apply(x) - A.apply(x)), problem.b
     )
@@ -73,10 +73,11 @@ def shaken(problem: Problem, x: Array, sizes: Array | None = None, share: float 
 
 
 def off_critical_points(problem: Problem, x: Array) -> Array:
-    """x, or a point near it if a row has no gradient there, or is violated and has a zero one."""
-    offsets, slopes = problem.clamp(problem.A.apply(x)), problem.A.at(x).apply(probe(x))
-    stuck = problem.sections.nonlinear() & (
-        ((slopes == 0) & (offsets != 0)) | ~jnp.isfinite(slopes)
-    )
+    """x, or a point near it if a row's gradient is all but infinite there, or zero where violated."""
+    points, direction = jnp.stack([x, shaken(problem, x)]), probe(x)
+    here, nearby = jnp.abs(lax.map(lambda point: problem.A.at(point).apply(direction), points))
+    offsets = problem.clamp(problem.A.apply(x) - problem.b)
+    stuck = ((here <= eps(x) * nearby) & (offsets != 0)) | ~(eps(x) * here <= nearby)
+    stuck &= problem.sections.nonlinear() & (nearby < jnp.inf)
     moved = (largest(stuck.astype(x.dtype)) > 0) & jnp.isfinite(norm(offsets))
-    return jnp.where(moved, shaken(problem, x), x)
+    return jnp.where(moved, points[1], x)

@@ -70,7 +70,8 @@ class FewRowsSolver(_Schur):
 class MatrixFreeSolver(_Schur):
     """It solves with the complement by conjugate gradients, so it stores only vectors."""
 
-    direct = False
+    def factor(self, primal: Array, dual: Array) -> Factor:
+        return super().factor(primal, dual)._replace(direct=False)
 
     def complement(self, diagonal: Array, dual: Array) -> tuple[Array, float]:
         return self.jacobian.row_squares(diagonal**-0.5) + dual, step_cost(self.jacobian)

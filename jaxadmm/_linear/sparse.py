@@ -43,7 +43,13 @@ class SparseSolver(Solver):
             other = when(refused, lambda _: made().data, blank)
         data, proved = (refused, values, other), definite & (rest is None)
         return Factor(
-            primal, dual, data=data, definite=definite | refused, proved=proved, cost=cost
+            primal,
+            dual,
+            data=data,
+            definite=definite | refused,
+            proved=proved,
+            cost=cost,
+            direct=~refused,
         )
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:

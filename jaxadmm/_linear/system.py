@@ -8,7 +8,7 @@ positive definite. Costs are in arithmetic operations.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -40,6 +40,7 @@ class Factor(NamedTuple):
     definite: Array  # false if the matrix surely is not
     proved: Array  # true if it surely is
     cost: Array
+    direct: Any = True  # its solves do not iterate on the rows, and so do not mind conditioning
 
 
 class Step(NamedTuple):
@@ -51,8 +52,6 @@ class Step(NamedTuple):
 
 class Solver:
     """Made anew, within a trace, for each H and J."""
-
-    direct: ClassVar[bool] = True  # it factorises, and so is indifferent to conditioning
 
     def __init__(self, hessian: Hessian, jacobian: Operator, like: Array) -> None:
         self.hessian, self.jacobian, self.like = hessian, jacobian, like

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._model.mapped import Mapped, Products
-from jaxadmm._model.operators import Dense, Operator
+from jaxadmm._model.operators import Dense, Operator, Sparse
 from jaxadmm._model.smooth import differentiable, forward_mode, reverse_mode
 from jaxadmm._sparse.colouring import MOST_PRODUCTS
 from jaxadmm._util.control import vary, varying_axes
@@ -89,6 +89,17 @@ class Nonlinear(Mapped):
         if self.shape[0] < self.shape[1]:
             return Dense(self.shape, jax.vmap(tangent.adjoint)(identity(self._image(x))))
         return Dense(self.shape, tangent.columns(x))
+
+    def assembled_twice(self, x: Array, other: Array) -> tuple[Operator, Operator]:
+        if self.nonzeros is None:
+            return self.at(x), self.at(other)
+        both = lax.map(lambda x: self.assembled(x).entries(x).values, jnp.stack([x, other]))
+        return self._holding(both[0]), self._holding(both[1])
+
+    def _holding(self, values: Array) -> Operator:
+        if self.colouring is None or not self.colouring.rows.size:
+            return Dense(self.shape, values.reshape(self.shape))
+        return Sparse(self.shape, values, self.colouring.rows, self.colouring.cols)
 
     # Without a point, such rows say nothing of the units.
     def row_squares(self, x: Array) -> Array:

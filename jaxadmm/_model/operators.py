@@ -13,6 +13,8 @@ from jaxadmm._util.control import typed_as
 from jaxadmm._util.numerics import identity
 from jaxadmm._util.pytree import Node, static
 
+_CACHED = 2**17  # a vector with so many entries still fits a core's cache
+
 
 class Operator(Node):
     shape: tuple[int, int] = static()
@@ -43,6 +45,10 @@ class Operator(Node):
         """Likewise, but with its entries worked out if they can be, for use many times."""
         return self
 
+    def assembled_twice(self, x: Array, other: Array) -> tuple["Operator", "Operator"]:
+        """At two points, by one copy of the code."""
+        return self, self
+
     def within(self, bounds: Callable[[], tuple[Array, Array]]) -> "Operator":
         """The same map, for an x that lies within those bounds."""
         return self
@@ -61,7 +67,7 @@ class Operator(Node):
         return Dense(self.shape, jax.vmap(self.adjoint)(identity(typed_as(image, like)))).gram(like)
 
     def fused(self) -> "Operator":
-        """The same map, with dense parts joined into one matrix."""
+        """The same map, laid out for many products. Dense parts become one matrix."""
         return self
 
     def for_lanes(self) -> "Operator":
@@ -146,6 +152,28 @@ class Sparse(Operator):
     def entries(self, like: Array) -> "Sparse":
         return self
 
+    def fused(self) -> Operator:
+        if self.shape[1] <= _CACHED:
+            return self
+        # The barrier keeps XLA from sorting a constant matrix, slowly, as it compiles.
+        entries = lax.optimization_barrier((self.cols, self.rows, self.values))
+        cols, rows, values = lax.sort(entries, is_stable=False)
+        return _BothOrders(
+            self.shape, self.values, self.rows, self.cols, Sparse(self.shape, values, rows, cols)
+        )
+
+
+class _BothOrders(Sparse):
+    """Adding into a long vector at random places is five times slower than doing so in order."""
+
+    by_column: Sparse
+
+    def adjoint(self, y: Array) -> Array:
+        return self.by_column.adjoint(y)
+
+    def column_squares(self, y: Array) -> Array:
+        return self.by_column.column_squares(y)
+
 
 @functools.partial(jax.jit, static_argnums=0)
 def _without_padding(shape: tuple[int, int], values: Array, indices: Array) -> tuple[Array, ...]:
@@ -194,6 +222,10 @@ class Joined(Operator):
 
     def assembled(self, x: Array) -> Operator:
         return self._replace(parts=tuple(part.assembled(x) for part in self.parts))
+
+    def assembled_twice(self, x: Array, other: Array) -> tuple[Operator, Operator]:
+        first, second = zip(*(part.assembled_twice(x, other) for part in self.parts), strict=True)
+        return self._replace(parts=first), self._replace(parts=second)
 
     def within(self, bounds: Callable[[], tuple[Array, Array]]) -> Operator:
         return self._replace(parts=tuple(part.within(bounds) for part in self.parts))

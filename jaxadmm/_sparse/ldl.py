@@ -16,6 +16,7 @@ from scipy import sparse
 from jaxadmm._sparse import fill
 
 REFUSED, _BROKEN = -1, -2  # in place of a count of pivots
+_SLOWNESS = 2  # of its operations, beside those of a product with a vector
 _SPARE_PATTERNS = 2  # a solve and its derivative may differ, and so may two solves in one model
 
 _lock = threading.Lock()
@@ -57,7 +58,7 @@ class _Workspace:
                 break
             # A zero pivot stops QDLDL, so the other lanes need another go.
             broken[places[np.argmin(pivots != 0)] // self.order] = True
-        self.cost = self.cost or np.sum(np.diff(lower.indptr).astype(float) ** 2) / self.lanes
+        self.cost = self.cost or _SLOWNESS * np.sum(np.diff(lower.indptr) ** 2.0) / self.lanes
         pivots[places] = pivots.copy()
         pivots = pivots.reshape(self.lanes, self.order)
         return np.where(

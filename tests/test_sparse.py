@@ -1,0 +1,180 @@
+"""Sparsity patterns, the linear solvers, and large problems."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+from jax import lax
+from jax.experimental.sparse import BCOO
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+import jaxadmm
+from jaxadmm import prox
+from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
+from jaxadmm._linear.sparse import SparseSolver
+from jaxadmm._linear.system import Hessian
+from jaxadmm._model.operators import Sparse
+from jaxadmm._sparse import callbacks, fill, ldl
+from jaxadmm._sparse.colouring import colouring_of
+from problems import pendulum
+from problems.models import MODELS
+
+PLACES = np.random.default_rng(0).integers(24, size=30)
+MATRIX = sparse.random_array((9, 24), density=0.1, rng=0)
+FUNCTIONS = {
+    "slices": lambda x: jnp.sin(x[1:] * x[:-1]) + jnp.pad(x[::2], (5, 6)),
+    "a long row": lambda x: jnp.concatenate([x**2, jnp.sum(x**3)[None]]),
+    "gather and scatter": lambda x: jnp.zeros(24).at[PLACES[::-1]].add(x[PLACES] ** 2),
+    "blocks": lambda x: jnp.einsum("bi,bj->bij", *[x.reshape(8, 3)] * 2).ravel(),
+    "sparse product": lambda x: BCOO.from_scipy_sparse(MATRIX) @ jnp.roll(x, 3) ** 2,
+    "convolution": lambda x: jnp.convolve(x**2, jnp.ones(3), "same"),
+    "cumsum": lambda x: jnp.cumsum(x.reshape(3, 8).T, axis=1).ravel(),
+    "map": lambda x: lax.map(lambda v: v / jnp.linalg.norm(v), x.reshape(6, 4)).ravel(),
+    "sort": lambda x: jnp.concatenate([jnp.sort(x[:4]), jnp.where(x > 0, x, x[::-1])]),
+    "scan": lambda x: jnp.concatenate([lax.scan(lambda c, v: (c * v, c), 1.0, x[:5])[1], x]),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_pattern_misses_no_entry_and_its_colours_recover_them(name):
+    function, x = FUNCTIONS[name], np.random.default_rng(1).standard_normal(24)
+    colouring = colouring_of(lambda _, x: function(x), (), x, upper=False)
+
+    @jax.jit
+    def both(x):
+        y, product = jax.linearize(function, x)
+        transposed = jax.vjp(function, x)[1]
+        return colouring.entries(product, lambda v: transposed(v)[0], x, y), jax.jacfwd(function)(x)
+
+    values, expected = both(x)
+    found = sparse.coo_array((values, (colouring.rows, colouring.cols)), expected.shape)
+    close(found.toarray(), expected, 1e-12)
+    assert name == "map" or found.nnz <= expected.size / 4
+
+
+def operator(matrix):
+    matrix = sparse.coo_array(matrix)
+    return Sparse(matrix.shape, *map(jnp.asarray, (matrix.data, matrix.row, matrix.col)))
+
+
+@pytest.mark.parametrize("kind", [DenseSolver, FewRowsSolver, SparseSolver, MatrixFreeSolver])
+def test_a_solver_agrees_with_numpy_and_sees_negative_curvature(kind):
+    rng = np.random.default_rng(2)
+    H = sparse.diags_array([rng.uniform(2, 9, 24), np.ones(23), np.ones(23)], offsets=[0, 1, -1])
+    J, sides, dual = MATRIX + sparse.eye_array(9, 24), rng.standard_normal(33), np.full(9, 1e-6)
+
+    @jax.jit
+    def solve(sign):
+        upper = operator(sparse.triu(H))
+        upper = upper._replace(values=sign * upper.values)
+        hessian = Hessian(lambda v: sign * (H.toarray() @ v), upper, None)
+        solver = kind(hessian, operator(J), jnp.zeros(24))
+        factor = solver.factor(jnp.full(24, 0.1), jnp.asarray(dual))
+        step = solver.solve(factor, *jnp.split(sides, [24]))
+        return jnp.concatenate(step[:2]), factor.definite & step.definite
+
+    matrix = sparse.block_array(
+        [[H + 0.1 * sparse.eye_array(24), J.T], [J, -sparse.diags_array(dual)]]
+    )
+    found, definite = solve(1.0)
+    close(found, np.linalg.solve(matrix.toarray(), sides), 1e-2)
+    assert definite and not solve(-1.0)[1]
+
+
+def test_a_broken_lane_leaves_the_others_factors_alone():
+    rows, cols = np.array([[0, 1, 0], [0, 1, 1]], np.int32)
+    values = np.array([[0, 0, 0], [2, -1, 1], [np.nan, 1, 1], [0, 0, 1], [2, 3, 1.0]])
+
+    def solve(values):
+        return callbacks.factorise(rows, cols, values)[0], callbacks.solve(
+            rows, cols, values, np.ones(2)
+        )
+
+    positive, found = jax.jit(jax.vmap(jax.vmap(solve)))(values[None])
+    assert np.maximum(positive[0], 0).tolist() == [0, 1, 0, 0, 2]
+    close(found[0, [1, 4]], [[2 / 3, -1 / 3], [0.4, 0.2]])
+
+
+def test_the_fill_of_a_grid_is_affordable_and_that_of_an_expander_is_not():
+    line = sparse.diags_array([np.ones(300), np.ones(299)], offsets=[0, 1])
+    tangle = sparse.random_array((50_000,) * 2, density=2e-4, rng=0) + sparse.eye_array(50_000)
+    assert fill.affordable(sparse.kronsum(line, line, "csc"))
+    assert not fill.affordable(sparse.triu(tangle + tangle.T, format="csc"))
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("trajectory", float), ("entropy", float), ("isotonic", np.float32)]
+)
+def test_a_large_model_meets_its_optimality_conditions(name, dtype):
+    model = MODELS[name](3000, np.random.default_rng(3))
+    with jax.enable_x64(dtype is float):
+        solution = jax.device_get(model.solve())
+    assert solution.success and solution.stats.newton_steps < 80
+    x, error = solution.x.astype(float), 1e-7 if dtype is float else 1e-2
+    gradient = jax.grad(model.f)(x, jnp)
+    if model.A is None:
+        force = gradient + model.A_ub.T @ solution.multipliers_ub
+        close(np.maximum(model.A_ub @ x - model.b_ub, -solution.multipliers_ub), 0, error / 10)
+    else:
+        force = gradient + model.A.T @ solution.multipliers
+        close(model.A @ x, model.b, error)
+    held = ((x == model.lower) & (force > 0)) | ((x == model.upper) & (force < 0))
+    assert np.abs(force[~held]).max() <= error * np.abs(gradient).max()
+
+
+SIZE = 2400  # a chain of springs, with a load and some rows
+
+
+def chain(loads, h=None, **options):
+    def energy(x):
+        return jnp.sum(jnp.diff(x, prepend=0, append=0) ** 2) / 2 - loads @ x
+
+    return jaxadmm.solve(energy, np.zeros(SIZE), h=h, A=TIES, b=0, **options)
+
+
+TIES = sparse.eye_array(SIZE, format="csr")[::60] - sparse.eye_array(SIZE, format="csr")[7::60]
+STIFFNESS = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(SIZE, SIZE))
+
+
+def test_the_gradient_of_a_batch_of_ill_conditioned_chains():
+    rng = np.random.default_rng(4)
+    loads, weights = rng.standard_normal((2, SIZE)), rng.standard_normal(SIZE)
+
+    def loss(loads):
+        x = jax.vmap(lambda own: chain(own, prox.L1(0.5)).x)(loads)
+        return jnp.sum(x @ weights), x
+
+    gradients, points = jax.jit(jax.grad(loss, has_aux=True))(loads)
+    for load, gradient, x in zip(loads, gradients, np.asarray(points), strict=True):
+        free = np.abs(x) > 1e-9
+        K, A = STIFFNESS.tocsr()[free][:, free], TIES[:, free]
+        A = A[abs(A).sum(1) > 0]
+        matrix, zeros = (
+            sparse.block_array([[K, A.T], [A, None]], format="csc"),
+            np.zeros(A.shape[0]),
+        )
+        for side, found in ((load - 0.5 * np.sign(x), x), (weights, gradient)):
+            close(found[free], spsolve(matrix, np.r_[side[free], zeros])[: free.sum()], 1e-5)
+        assert 0.1 < free.mean() < 1
+
+
+def test_a_factor_beyond_the_bound_gives_way_to_iterations(monkeypatch):
+    monkeypatch.setattr(fill, "SURELY_SMALL", 0)
+    monkeypatch.setattr(fill, "MOST_ENTRIES", 0)
+    ldl.forget()
+    model = MODELS["traffic"](2400, np.random.default_rng(0))
+    solution = model.solve()
+    assert not any(space.affordable for space in ldl._workspaces)
+    ldl.forget()
+    assert solution.success and solution.stats.newton_steps > 0
+    close(model.A @ np.asarray(solution.x), model.b)
+
+
+def test_only_a_program_for_this_cpu_calls_the_host():
+    solve = jax.jit(lambda start: pendulum.swing_up(start).x)
+    assert "callback" in solve.lower(np.zeros(2)).as_text()
+    exported = jax.export.export(solve, platforms=["cpu", "cuda"])(np.zeros(2))
+    assert "callback" not in exported.mlir_module()
