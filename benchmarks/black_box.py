@@ -76,7 +76,8 @@ def ipopt(program: Program) -> Answer:
     quiet = {
         "print_time": False,
         "show_eval_warnings": False,
-        "ipopt": {"print_level": 0, "sb": "yes"},
+        # By default it relaxes bounds by 1e-8, and so ends below the true optimum.
+        "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0},
     }
     options = derivatives | quiet | {"record_time": True, "no_nlp_grad": True, "calc_lam_p": False}
     problem = dict(zip("xfg", (x, *values(x, casadi.MX(0, 1))), strict=True))
@@ -91,6 +92,8 @@ def ipopt(program: Program) -> Answer:
 
 def slsqp(program: Program) -> Answer:
     _, f, c, equalities, x0, lower, upper = program
+    if equalities > x0.size:  # it cannot take these, and may crash
+        return Answer(x0, False, np.nan)
     evaluating = 0.0
 
     def clocked(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

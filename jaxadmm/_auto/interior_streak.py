@@ -21,6 +21,7 @@ from jaxadmm._core.interface import Iterate, Refinement, Situation
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.scaling import Scale, sample, unmeasured
 from jaxadmm._linear.choice import solver_for
+from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import SWEEP_OPERATIONS, step_cost
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import loop, select, when
@@ -111,11 +112,17 @@ def _fresh(like: Array) -> Progress:
     )
 
 
+def starts_at_once(problem: Problem, recipe: Recipe) -> bool:
+    """First-order steps are blind to the rows' curvature, and a sparse factor is often cheap."""
+    return not problem.A.linear or solver_for(problem, recipe.target) is SparseSolver
+
+
 def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
     zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
     setting = _setting(problem, recipe, Frame.of(unmeasured(problem, x)))
     nowhere = Candidate(x=x, subgradient=x, multipliers=problem.b, step=x)
     shapes = jax.eval_shape(lambda: crossover.enter(setting, nowhere, x, zero))
+    at_once = starts_at_once(problem, recipe)
     return Schedule(
         state=jax.tree.map(jnp.zeros_like, shapes),
         frame=setting.scale,
@@ -123,10 +130,10 @@ def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
         progress=_fresh(x),
         begun=no,
         active=no,
-        ripe=jnp.bool_(not (warm or problem.A.linear)),
+        ripe=jnp.bool_(at_once and not warm),
         push=zero + (WARM_PUSH if warm else COLD_PUSH),
         gradient=x,
-        wait=zero + (_WAIT if problem.A.linear and not warm else 0),
+        wait=zero + (0 if at_once or warm else _WAIT),
         waited=zero,
         aimed=zero,
         final=jnp.int32(0),

@@ -128,6 +128,9 @@ class Auto(Method):
     def _refines(self, problem: Problem) -> bool:
         return self._settings.newton
 
+    def _refines_first(self, problem: Problem) -> bool:
+        return self._refines(problem) and interior_streak.starts_at_once(problem, self._settings)
+
     def _semismooth(self, problem: Problem) -> bool:
         """Such steps gain most from a good start, but may need a factor for each change of face."""
         return problem.A.linear and solver_for(problem, self._target) is DenseSolver

@@ -134,6 +134,10 @@ class Method(Node):
     def _refines(self, problem: Problem) -> bool:
         return False
 
+    def _refines_first(self, problem: Problem) -> bool:
+        """Whether a refinement may be due before the first sweep."""
+        return False
+
     def _refinement_due(self, iterate: Iterate, pace: Pace) -> Array:
         raise NotImplementedError
 

@@ -69,7 +69,7 @@ def _adopt(
     wait = jnp.where(moved & (count > 0), 1 + count // _FOLLOW_UP, (_BACKOFF - 1) * count)
     newton_length = jnp.where(count == 0, finite_or_zero(inner.gradient / scale.metric), 0)
     due = state.due._replace(measure=jnp.bool_(False))
-    if not task.problem.A.linear and task.method._refines(task.problem):
+    if task.method._refines_first(task.problem):
         due = due._replace(refine=(count == 0) & task.method._refinement_due(iterate, Pace()))
     return state._replace(
         iterate=iterate,

@@ -15,6 +15,7 @@ from jaxadmm._model.composite import Composite
 from jaxadmm._model.constraints import Constraints, read_constraints
 from jaxadmm._model.layout import Layout
 from jaxadmm._model.objectives import Quadratic, Separable
+from jaxadmm._model.operators import SMALL
 from jaxadmm._model.problem import Problem, QuadraticForm
 from jaxadmm._model.reading import explained, is_plain, is_table, working_dtype
 from jaxadmm._model.smooth import Smooth
@@ -51,6 +52,8 @@ def read_problem(
         raise TypeError(f"f must be a function f(x, *args), got {f!r:.60}.")
     if not isinstance(args, tuple):
         raise TypeError("args must be a tuple; write args=(value,) for one argument.")
+    if isinstance(f, Quadratic) and isinstance(f.P, sparse.BCOO) and f.P.shape[0] <= SMALL:
+        f = f._replace(P=_dense(f.P))
     data = (f, x0, h, constraints, args)
     dtype = working_dtype(data)
     leaves, layout = read_variables("x0", x0, dtype)
@@ -85,6 +88,11 @@ def read_problem(
             problem = problem._replace(h=terms)
             return with_sparsity(problem, f, example), leaves
         axes |= varying_axes(problem)
+
+
+@jax.jit
+def _dense(matrix: sparse.BCOO) -> Array:
+    return matrix.todense()
 
 
 def read_terms(h: Any, leaves: list[Any], layout: Layout) -> Composite:

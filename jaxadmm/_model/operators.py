@@ -13,6 +13,7 @@ from jaxadmm._util.control import typed_as
 from jaxadmm._util.numerics import identity
 from jaxadmm._util.pytree import Node, static
 
+SMALL, _SMALL_ROWS = 128, 1000  # with no more variables, matrices are faster whatever the sparsity
 _CACHED = 2**17  # a vector with so many entries still fits a core's cache
 
 
@@ -153,6 +154,9 @@ class Sparse(Operator):
         return self
 
     def fused(self) -> Operator:
+        if self.shape[1] <= SMALL and self.shape[0] <= _SMALL_ROWS:
+            zeros = typed_as(jnp.zeros(self.shape, self.values.dtype), self)
+            return Dense(self.shape, zeros.at[self.rows, self.cols].add(self.values))
         if self.shape[1] <= _CACHED:
             return self
         # The barrier keeps XLA from sorting a constant matrix, slowly, as it compiles.

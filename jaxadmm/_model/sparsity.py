@@ -10,7 +10,7 @@ from jax.experimental import sparse
 
 from jaxadmm._model.mapped import Mapped
 from jaxadmm._model.objectives import Quadratic
-from jaxadmm._model.operators import Dense, Joined, Operator, Sparse
+from jaxadmm._model.operators import SMALL, Dense, Joined, Operator, Sparse
 from jaxadmm._model.problem import Coupling, Problem
 from jaxadmm._sparse.colouring import colouring_of
 from jaxadmm._util.control import is_traced
@@ -18,8 +18,7 @@ from jaxadmm._util.lifting import Lifted
 
 MOST_VARIABLES = 2000  # for dense factorisations,
 MOST_ENTRIES = 10**7  # and rows times variables
-_SMALL = 128  # with no more variables, they are faster whatever the sparsity,
-_SMALL_NONLINEAR = 48  # or with this many, if each needs a new Jacobian
+_SMALL_NONLINEAR = 48  # in place of `SMALL`, where each step needs a new Jacobian
 _MOSTLY_ZERO = 0.05  # a large matrix with at most this share of nonzeros is stored as sparse
 
 
@@ -30,7 +29,7 @@ def fits_dense(shape: tuple[int, int]) -> bool:
 def with_sparsity(problem: Problem, f: Any, example: Any) -> Problem:
     """`f` is the user's own, and `example` is like x."""
     A, large = problem.A, not fits_dense(problem.A.shape)
-    small = example.size <= (_SMALL if A.linear else _SMALL_NONLINEAR)
+    small = example.size <= (SMALL if A.linear else _SMALL_NONLINEAR)
     if problem.h.spread or (
         not large and (small or (A.linear and A.nonzeros == A.shape[0] * A.shape[1]))
     ):

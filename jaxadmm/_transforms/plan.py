@@ -71,8 +71,8 @@ def plan_for(instances: Instances, target: Target) -> Plan:
 
 
 def _factors_in_lanes(task: Task, target: Target) -> bool:
-    """Every instance with nonlinear rows takes Newton steps, and a sparse call can serve many."""
-    return not task.problem.A.linear and solver_for(task.problem, target) is SparseSolver
+    """Then every instance takes Newton steps, and one call of the host can serve many."""
+    return task.method._scaled and solver_for(task.problem, target) is SparseSolver
 
 
 def _newton_bytes(task: Task, inner: int, target: Target) -> int:
@@ -86,7 +86,7 @@ def pays_on_cpu(instances: Instances) -> bool:
     task = jax.eval_shape(instances.stand_in)
     problem, size = task.problem, task.problem.layout.size
     vector = size * task.x0[0].dtype.itemsize
-    if task.method._scaled and _factors_in_lanes(task, Target.HOST):
+    if _factors_in_lanes(task, Target.HOST):
         return (
             instances.count >= _LEAST_SPARSE_BATCH and size <= _MOST_VARIABLES and _unbranched(task)
         )
