@@ -53,7 +53,7 @@ class _Function(casadi.Callback):
     def get_sparsity_out(self, i: int) -> Any:
         return self.outputs[i]
 
-    def eval(self, inputs: list[Any]) -> list[Any]:
+    def eval(self, inputs: Any) -> list[Any]:
         results = self.function(*(np.ravel(value.full()) for value in inputs))
         pairs = zip(results, self.outputs, strict=True)
         return [casadi.project(casadi.DM(np.array(value)), shape) for value, shape in pairs]
@@ -79,8 +79,10 @@ def ipopt(program: Program) -> Answer:
         # By default it relaxes bounds by 1e-8, and so ends below the true optimum.
         "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0},
     }
-    options = derivatives | quiet | {"record_time": True, "no_nlp_grad": True, "calc_lam_p": False}
-    problem = dict(zip("xfg", (x, *values(x, casadi.MX(0, 1))), strict=True))
+    options: Any = (
+        derivatives | quiet | {"record_time": True, "no_nlp_grad": True, "calc_lam_p": False}
+    )
+    problem: Any = dict(zip("xfg", (x, *values(x, casadi.MX(0, 1))), strict=True))
     solver = casadi.nlpsol("ipopt", "ipopt", problem, options)
     least = np.where(np.arange(m) < equalities, 0, -np.inf)
     for _ in range(2):  # the first run compiles

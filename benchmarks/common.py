@@ -44,7 +44,7 @@ def afresh(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def peak_bytes(function: Callable[[], Any]) -> int:
-    """The most that NumPy and Python hold during a call. That includes a copy of a sparse factor."""
+    """The most that NumPy and Python hold during a call, a copy of a sparse factor included."""
     tracemalloc.start()
     jax.block_until_ready(function())
     peak = tracemalloc.get_traced_memory()[1]

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+from typing import Any
 
 import casadi
 import jax
@@ -16,7 +17,11 @@ def _ipopt(starts: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, floa
     """The points, the successes, and the time without that of the evaluations."""
     x, start = casadi.SX.sym("x", 3 * steps), casadi.SX.sym("start", 2)
     f, rows = (function(x, start, SYMBOLS) for function in (pendulum.effort, pendulum.defects))
-    options = {"print_time": False, "record_time": True, "ipopt": {"print_level": 0, "sb": "yes"}}
+    options: Any = {
+        "print_time": False,
+        "record_time": True,
+        "ipopt": {"print_level": 0, "sb": "yes"},
+    }
     problem = {"x": x, "p": start, "f": f, "g": casadi.vcat(rows)}
     solver, (lower, upper) = (
         casadi.nlpsol("ipopt", "ipopt", problem, options),

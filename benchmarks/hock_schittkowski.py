@@ -1,4 +1,4 @@
-"""The Hock-Schittkowski problems with nonlinear constraints, from sif2jax, beside Ipopt and SLSQP."""
+"""The nonlinearly constrained Hock-Schittkowski problems of sif2jax, beside Ipopt and SLSQP."""
 
 import argparse
 import importlib

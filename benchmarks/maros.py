@@ -64,7 +64,8 @@ def main() -> None:
     ours, theirs, false = np.transpose([_compare(qp, options.dense) for qp in problems])
     print(
         f"\nOf {len(problems)}, within 1e-4 and feasible in {_SECONDS} s: jaxadmm "
-        f"{sum(ours < _SECONDS)}, Ipopt {sum(theirs < _SECONDS)}. False successes: {false.sum():.0f}. "
+        f"{sum(ours < _SECONDS)}, Ipopt {sum(theirs < _SECONDS)}. "
+        f"False successes: {false.sum():.0f}. "
         f"Faster on {sum(ours < theirs)}. Time over Ipopt's, in the geometric mean, with a failure "
         f"counted as the limit: {geomean(ours / theirs):.2f}."
     )

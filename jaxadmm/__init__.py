@@ -1,4 +1,4 @@
-"""Nonconvex composite optimisation with linear constraints, in JAX."""
+"""Nonconvex composite optimisation with constraints, in JAX."""
 
 from jaxadmm import prox
 from jaxadmm._auto.method import Auto

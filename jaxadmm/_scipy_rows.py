@@ -117,7 +117,7 @@ def _read(constraint: Any, size: int) -> _Block:
         kind = str(constraint.get("type")).lower()
         if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
             raise ValueError(
-                "A dict in constraints needs a 'type', which is 'eq' or 'ineq', and a function 'fun'."
+                "A dict in constraints needs a 'type', 'eq' or 'ineq', and a function 'fun'."
             )
         rows = _traced(constraint["fun"], tuple(constraint.get("args", ())), size)
         return _block(rows, 0, 0 if kind == "eq" else np.inf)
@@ -146,8 +146,8 @@ def _block(rows: Any, low: Any, high: Any) -> _Block:
         )
     except ValueError:
         raise ValueError(
-            f"constraints holds one with {rows.shape[0]} rows; its lb and ub must each be a scalar, "
-            "or one number a row."
+            f"constraints holds one with {rows.shape[0]} rows; its lb and ub must each be a "
+            "scalar, or one number a row."
         ) from None
     if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
         raise ValueError("constraints holds a row that nothing meets; check its lb and ub.")

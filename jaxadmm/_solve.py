@@ -157,6 +157,7 @@ def _read_warm_start(warm_start: Any, problem: Problem, dtype: Any) -> Resume | 
     if had != wanted:
         raise ValueError(
             f"warm_start's variables, and its rows of A, g, A_ub and g_ub, have shapes {had}, but "
-            f"this problem's have {wanted}. Pass its x as x0 instead; map over a batch with jax.vmap."
+            f"this problem's have {wanted}. Pass its x as x0 instead; map over a batch with "
+            "jax.vmap."
         )
     return Resume(*jax.tree.map(lambda v: checks.cast("warm_start", v, dtype), numbers), scaled)  # type: ignore[call-arg]

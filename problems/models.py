@@ -1,4 +1,4 @@
-"""Large sparse models, each written once for any solver. `size` is about the number of variables."""
+"""Large sparse models, written once for any solver. `size` is about the number of variables."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,8 +1,8 @@
 """The complementary pairs of a primal-dual barrier method, and their part in a Newton step.
 
 A pair is a gap and its dual, both positive, whose product is led to zero. Each variable has one for
-each bound and, under an l1 penalty, two for the epigraph t >= |x|. Each inequality row has its slack
-and its multiplier. So pairs come as two arrays: a stack of vectors like x, and one like the rows.
+each bound and, under an l1 penalty, two for the epigraph t >= |x|. Each inequality row has its
+slack and multiplier. So pairs come as two arrays: a stack of vectors like x, and one like the rows.
 """
 
 import functools

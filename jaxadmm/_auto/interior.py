@@ -2,11 +2,10 @@
 
 They are Mehrotra's predictor and corrector, inside a proximal method of multipliers, as in PIQP
 (Schwan, Jiang, Kuhn and Jones, 2023). Where the problem is not convex the Hessian is damped until
-the inertia is right, as in Ipopt. A step is shortened until the augmented Lagrangian agrees with its
-model, so on a convex quadratic program it never is.
+the inertia is right, as in Ipopt. A step is shortened until the augmented Lagrangian agrees with
+its model, so on a convex quadratic program it never is.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jaxadmm._auto.expansion import Values
 from jaxadmm._auto.interior_state import Damping, Interior, Local, Setting
 from jaxadmm._linear.system import Step, step_cost
 from jaxadmm._util.control import select
-from jaxadmm._util.numerics import eps, largest, positive_or_one
+from jaxadmm._util.numerics import eps, positive_or_one
 
 _FIRST_DAMPING = 1e-4  # of the scaled curvature, after a wrong inertia
 _MORE_DAMPING = 8.0  # the factor after each further one
@@ -86,8 +85,6 @@ def iterate(setting: Setting, state: Interior, near: Local) -> tuple[Interior, V
         proved=factor.proved & (state.damping.weight <= eps(top) ** 0.5),
     )
     damped = state._replace(damping=more_damping(state.damping), proved=jnp.bool_(False))
-    if os.environ.get("DBG"):
-        jax.debug.print("f {:.8e} err {:.1e} viol {:.1e} mu {:.1e} damp {:.1e} rel {:.1e} def {} ap {:.1e} ad {:.1e} sh {:.1e} X {:.1e} G {:.1e} y {:.1e}", near.values.f.value, near.error, largest(jnp.abs(near.violations)), barrier.duality_measure(walls, point), state.damping.weight, state.relaxation, definite, primal, dual, end.share, *near.levels, largest(jnp.abs(point.multipliers)))  # fmt: skip
     report = Report(
         moved=end.trusted,
         failed=jnp.where(definite, ~end.trusted, state.damping.weight > _HOPELESS_DAMPING),
@@ -135,7 +132,7 @@ def _targets(walls: Walls, state: Interior, predictor: Point, residual: Array) -
     reached = barrier.duality_measure(walls, barrier.moved(walls, point, predictor, *lengths))
     centring = jnp.minimum(reached / positive_or_one(mu), 1) ** 3
     target = jnp.maximum(centring * mu, jnp.minimum(mu, residual))
-    # The second-order term is that of a whole predictor, and misleads if only a little was possible.
+    # The second-order term is that of a whole predictor, and misleads after a short one.
     weight = jnp.where(convex, jnp.minimum(jnp.minimum(*lengths) / _FAIR_PREDICTOR, 1), 0)
     own, rows = barrier.products(walls, predictor)
     return target - weight * own, target - weight * rows

@@ -73,7 +73,7 @@ def shaken(problem: Problem, x: Array, sizes: Array | None = None, share: float 
 
 
 def off_critical_points(problem: Problem, x: Array) -> Array:
-    """x, or a point near it if a row's gradient is all but infinite there, or zero where violated."""
+    """x, or a point nearby if a row's gradient is all but infinite, or a violated one's is zero."""
     points, direction = jnp.stack([x, shaken(problem, x)]), probe(x)
     here, nearby = jnp.abs(lax.map(lambda point: problem.A.at(point).apply(direction), points))
     offsets = problem.clamp(problem.A.apply(x) - problem.b)

@@ -56,7 +56,7 @@ class _Projected(NamedTuple):
     direction: tuple[Array, Array]
     square: Array  # of the last preconditioned residual
     goal: Array  # for that
-    count: Array
+    rounds: Array
 
 
 def refined(
@@ -74,9 +74,9 @@ def refined(
         return dot(a[0], b[0]) + dot(a[1], b[1])
 
     def advance(old: _Projected) -> _Projected:
-        change, first = rough(*old.residual), old.count == 0
+        change, first = rough(*old.residual), old.rounds == 0
         square = inner(old.residual, change[:2])
-        kept = jnp.where(old.count <= 1, 0, square / old.square)
+        kept = jnp.where(old.rounds <= 1, 0, square / old.square)
         x, y = (new + kept * last for new, last in zip(change[:2], old.direction, strict=True))
         image = solver.hessian.product(x) + primal * x + J.adjoint(y), J.apply(x) - dual * y
         curvature = inner((x, y), image)
@@ -95,7 +95,7 @@ def refined(
             direction=(x, y),
             square=square,
             goal=select(first, _ACCURACY**2 * size, old.goal),
-            count=jnp.where(length == 0, _MOST_PRODUCTS, old.count + 1),
+            rounds=jnp.where(length == 0, _MOST_PRODUCTS, old.rounds + 1),
         )
 
     zero, nothing = solver.number(0), (0 * top, 0 * bottom)
@@ -105,6 +105,6 @@ def refined(
         direction=nothing,
         square=zero + 1,
         goal=zero,
-        count=jnp.int32(0),
+        rounds=jnp.int32(0),
     )
-    return loop(lambda s: s.count < _MOST_PRODUCTS, advance, start).step
+    return loop(lambda s: s.rounds < _MOST_PRODUCTS, advance, start).step

@@ -35,8 +35,8 @@ class _Schur(Solver):
         if self.hessian.remainder is None and entries is not None:
             coupling = jnp.where(entries.rows == entries.cols, 0, jnp.abs(entries.values))
             proved = (largest(coupling) == 0) & (largest(-own - primal) == 0)
-        data, cost = (diagonal, complement), self.number(cost)
-        return Factor(primal, dual, data=data, definite=jnp.bool_(True), proved=proved, cost=cost)
+        data, spent = (diagonal, complement), self.number(cost)
+        return Factor(primal, dual, data=data, definite=jnp.bool_(True), proved=proved, cost=spent)
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
         J, diagonal = self.jacobian, factor.data[0]

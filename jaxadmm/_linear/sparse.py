@@ -27,14 +27,16 @@ class SparseSolver(Solver):
             *([] if H is None else [(H.values, H.rows, H.cols)]),
         ]
         self.values = [part[0] for part in parts]
-        self.places = [jnp.concatenate([diagonal, *(part[i] for part in parts)]) for i in (1, 2)]
+        self.rows, self.cols = (
+            jnp.concatenate([diagonal, *(part[i] for part in parts)]) for i in (1, 2)
+        )
         large = fallback and self.order > fill.SURELY_SMALL
         self.fallback = MatrixFreeSolver(hessian, jacobian, like) if large else None
 
     def factor(self, primal: Array, dual: Array) -> Factor:
         rest = self.hessian.remainder
         values = jnp.concatenate([primal if rest is None else primal + rest, -dual, *self.values])
-        positive, cost = callbacks.factorise(*self.places, values)
+        positive, cost = callbacks.factorise(self.rows, self.cols, values)
         refused, definite = positive == ldl.REFUSED, positive == primal.size
         other = None
         if self.fallback is not None:
@@ -56,7 +58,7 @@ class SparseSolver(Solver):
         refused, values, other = factor.data
 
         def rough(top: Array, bottom: Array) -> Step:
-            found = callbacks.solve(*self.places, values, jnp.concatenate([top, bottom]))
+            found = callbacks.solve(self.rows, self.cols, values, jnp.concatenate([top, bottom]))
             x, y = jnp.split(found, [top.size])
             cost = self.number(step_cost(self.jacobian))
             return Step(x=x, y=y, definite=~refused, cost=cost)

@@ -132,7 +132,7 @@ def _check_leaf(name: str, leaf: Any) -> None:
     kind = jnp.result_type(leaf)
     if jnp.issubdtype(kind, jnp.complexfloating):
         raise TypeError(f"{name} returned a complex number; return its real and imaginary parts.")
-    if kind == bool or (is_traced(leaf) and not jnp.issubdtype(kind, jnp.floating)):
+    if kind.kind == "b" or (is_traced(leaf) and not jnp.issubdtype(kind, jnp.floating)):
         raise TypeError(
             f"{name} returned {kind} values, which have no derivative. Return the difference of "
             "the two sides, as in x @ x - 1, and not their comparison."

@@ -35,11 +35,10 @@ def with_sparsity(problem: Problem, f: Any, example: Any) -> Problem:
     ):
         return problem
     problem = problem._replace(A=_explicit(A, example, large))
-    if isinstance(f, Quadratic) and isinstance(f.P, sparse.BCOO) and f.P.data.ndim == 1:
-        if A.linear and not problem.h.concave:
-            return problem._replace(
-                pattern=_upper_triangle(f.P, example.dtype), coupling=Coupling.SPARSE
-            )
+    given = isinstance(f, Quadratic) and isinstance(f.P, sparse.BCOO) and f.P.data.ndim == 1
+    if given and A.linear and not problem.h.concave:
+        triangle = _upper_triangle(f.P, example.dtype)
+        return problem._replace(pattern=triangle, coupling=Coupling.SPARSE)
     if not problem.forward:
         return problem
     data = problem._replace(structure=None), np.zeros(A.shape[0], example.dtype)

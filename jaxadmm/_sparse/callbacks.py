@@ -1,4 +1,4 @@
-"""The host's factorisation, called from a compiled program. Under `vmap`, one call serves all lanes.
+"""The host's factorisation, called from a compiled program. One call serves all lanes of a `vmap`.
 
 Where the host cannot be called, as on an accelerator or in an export, every factor is refused.
 """

@@ -119,7 +119,7 @@ def colour(pattern: Any, upper: bool) -> Colouring | None:
     places = np.where(
         rank[rows] < 0, colours[cols] * height + rows, count * height + rank[rows] * width + cols
     )
-    indices = functools.partial(np.asarray, dtype=np.int32)
+    indices: Any = functools.partial(np.asarray, dtype=np.int32)
     return Colouring(
         rows=indices(rows),
         cols=indices(cols),

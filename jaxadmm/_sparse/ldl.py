@@ -1,8 +1,8 @@
 """QDLDL's factorisation of symmetric matrices, given as triplets of their upper triangle.
 
 Matrices come in stacks, one for each lane, and a stack is factorised as one block-diagonal matrix.
-The ordering of a pattern, and the last factor, are remembered. A solve whose factor has gone makes it
-again, so no result depends on what is remembered.
+The ordering of a pattern, and the last factor, are remembered. A solve whose factor has gone makes
+it again, so no result depends on what is remembered.
 """
 
 import threading
