@@ -11,7 +11,7 @@ from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Iterate
 from jaxadmm._core.scaling import Sample, Scale
 from jaxadmm._model.problem import Problem
-from jaxadmm._util.numerics import largest
+from jaxadmm._util.numerics import dots
 
 _STEP_OVERHEAD = 5e4  # what the smallest first-order step costs, in arithmetic operations
 _SPARE_STEPS = 200  # in a streak, beyond two for each variable
@@ -27,6 +27,12 @@ class Streak(NamedTuple):
     center: Sample  # of the next model
     error: Array  # what a candidate has to halve to be adopted
     travelled: Array  # the last sweep solved its model, and moved x far
+    convex: Array  # f is at the last candidate, on the equalities
+
+    @classmethod
+    def at(cls, candidate: Candidate, center: Sample, error: Array) -> "Streak":
+        state, no = newton.begin(candidate), jnp.bool_(False)
+        return cls(newton=state, center=center, error=error, travelled=no, convex=no)
 
 
 class Schedule(NamedTuple):
@@ -35,12 +41,13 @@ class Schedule(NamedTuple):
     wait: Array  # first-order steps to take before the next
     waited: Array
     still: Array  # the entries that the last sweep left unchanged
+    curved: Array  # f has curved up along every sweep, and no streak has been tried
     ripe: Array  # the wait is over
 
     @property
-    def proved(self) -> bool:
+    def proved(self) -> Array:
         """Whether the latest candidate is known not to be a saddle."""
-        return False
+        return self.active & self.streak.convex
 
     def measured(self, scale: Scale, first: Array) -> Self:
         return self
@@ -65,25 +72,31 @@ def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
     nowhere = Candidate(x=x, subgradient=x, multipliers=jnp.zeros_like(problem.b), step=x)
     center = Sample(x=x, value=zero, gradient=x)
     return Schedule(
-        streak=Streak(newton=newton.begin(nowhere), center=center, error=zero, travelled=no),
+        streak=Streak.at(nowhere, center, zero),
         active=no,
         wait=zero + (0 if warm else usual_wait(problem, recipe)),
         waited=zero,
         still=jnp.zeros(x.shape, bool),
+        curved=~no,
         ripe=no,
     )
 
 
 def after_sweep(recipe: Recipe, before: Iterate, after: Iterate) -> Schedule:
-    """The wait is over once the active set has settled, or is long in doing so."""
+    """The wait is over once the active set has settled, or is long in doing so.
+
+    On a convex problem a streak finds that set in few steps, so it does not wait for it.
+    """
     old, inner = before.memory.schedule, before.memory.inner
     still = inner.momentum.x == before.x
     waited = old.waited + inner.steps.astype(old.waited.dtype)
-    settled = largest((still != old.still).astype(waited.dtype)) == 0
-    ripe = waited >= jnp.where(settled, old.wait, recipe.unsettled_wait * old.wait)
-    return old._replace(
-        waited=waited, still=still, ripe=ripe & ~after.memory.inner.retry & inner.eager
-    )
+    turn, ones = after.memory.center.gradient - before.memory.center.gradient, jnp.ones_like(after.x)
+    bend, changes = dots((turn, after.x - before.x), (jnp.where(still == old.still, 0, ones), ones))
+    curved = old.curved & (bend > 0)
+    share = jnp.where(changes == 0, 1, recipe.unsettled_wait)
+    ripe = waited >= jnp.where(curved, recipe.convex_wait, share) * old.wait
+    ripe &= ~after.memory.inner.retry & inner.eager
+    return old._replace(waited=waited, still=still, curved=curved, ripe=ripe)
 
 
 def after_newton(problem: Problem, recipe: Recipe, old: Schedule, better: Array) -> Schedule:
@@ -100,5 +113,6 @@ def after_newton(problem: Problem, recipe: Recipe, old: Schedule, better: Array)
         active=more,
         wait=jnp.where(more, old.wait, _BACKOFF * old.wait + wasted),
         waited=jnp.where(more, old.waited, 0),
+        curved=jnp.bool_(False),
         ripe=jnp.bool_(False),
     )

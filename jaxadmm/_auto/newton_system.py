@@ -37,6 +37,11 @@ class DenseSystem(NamedTuple):
         gram = A[:count].T @ (weights[:count, None] * A[:count])
         return cls(hessian=hessian, A=A, weights=weights, gram=gram)
 
+    def definite(self, shift: Array, penalty: float) -> Array:
+        """Whether H + diag(shift) is, under that penalty on the equalities."""
+        matrix = self.hessian + penalty * self.gram + identity(shift) * shift[None, :]
+        return jnp.isfinite(lapack.cholesky(matrix.T)[-1, -1])
+
     def solve(
         self,
         problem: Problem,

@@ -35,6 +35,7 @@ class Recipe:
     accuracy: float = 3.0  # an eager sweep ends at a residual of this times |x - z| / lambda
     newton_wait: float = 20.0  # first-order work before a streak, in Newton steps
     unsettled_wait: float = 2.0  # and that many times more while the active set still changes
+    convex_wait: float = 0.25  # but only this share of it, if f looks convex
     newton_sweep: int = 100  # the most Newton steps between two certificates
     interior_sweep: int = 100  # likewise for interior-point steps
     target: Target = Target.HOST

@@ -3,6 +3,8 @@
 It is cut into stages so that the large one, which does not evaluate f, survives an edit of f.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,10 +22,11 @@ from jaxadmm._core.scaling import Sample
 from jaxadmm._linear.system import SWEEP_OPERATIONS
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import select, when
-from jaxadmm._util.numerics import dots, identity, is_long
+from jaxadmm._util.numerics import dots, eps, identity, is_long
 from jaxadmm._util.stages import hot_stage, stage
 
 _LEAST_STEPS = 4  # in a sweep
+_FLAT, _FIRM = 1e-6, 10.0  # scaled: the shift and the penalty of the test for convexity
 _MISFIT = 0.1  # the scale is measured again if the model's gradient is out by this share
 
 
@@ -35,8 +38,8 @@ def refine(
     def sweep(plan: Refinement) -> Refinement:
         center = plan.iterate.memory.schedule.streak.center
         hessian = _hessian(problem, now.scale.geometry.sizes, center)
-        state, trial, bent = _solve(bare, rows, recipe, hessian, plan.iterate, now)
-        return _accept(rows, state, trial, bent, backtrack(problem, center, trial.x, bent), plan)
+        solved = _solve(bare, rows, recipe, hessian, plan.iterate, now)
+        return _accept(rows, solved, backtrack(problem, center, solved.trial.x, solved.bent), plan)
 
     plan = _review(bare, rows, recipe, iterate, now)
     return when(plan.proposed, sweep, plan)
@@ -63,12 +66,8 @@ def _review(
     iterate = select(better, _adopt(rows, iterate, old.streak), iterate)
     streak = old.streak._replace(error=jnp.where(better, now.aimed_error, old.streak.error))
     continued = newton_schedule.after_newton(problem, recipe, old._replace(streak=streak), better)
-    fresh = Streak(
-        newton=newton.begin(now.candidate),
-        center=Sample(x=iterate.x, value=center.value, gradient=center.gradient),
-        error=now.aimed_error,
-        travelled=jnp.bool_(False),
-    )
+    here = Sample(x=iterate.x, value=center.value, gradient=center.gradient)
+    fresh = Streak.at(now.candidate, here, now.aimed_error)
     schedule = select(old.active, continued, old._replace(streak=fresh, active=jnp.bool_(True)))
     return Refinement(
         iterate=iterate._replace(memory=iterate.memory._replace(schedule=schedule)),
@@ -85,11 +84,17 @@ def _hessian(problem: Problem, sizes: Array, center: Sample) -> Array:
     return problem.hessian(center.x, 0 * problem.b, sizes)(identity(center.x))
 
 
+class _Solved(NamedTuple):
+    state: newton.Newton
+    trial: Candidate
+    bent: Array  # the Hessian times the move to that
+    convex: Array  # the model is, on the equalities
+
+
 @hot_stage
 def _solve(
     problem: Problem, rows: Rows, recipe: Recipe, hessian: Array, iterate: Iterate, now: Situation
-) -> tuple[newton.Newton, Candidate, Array]:
-    """The state, its candidate, and the Hessian times the move to that."""
+) -> _Solved:
     memory = iterate.memory
     metric = problem.h.tie(jnp.maximum(memory.units.metric, jnp.abs(jnp.diagonal(hessian))))
     center = memory.schedule.streak.center
@@ -107,38 +112,35 @@ def _solve(
     budget = int(min(max(SWEEP_OPERATIONS / cost(problem), _LEAST_STEPS), recipe.newton_sweep))
     state = newton.solve(problem, model, memory.schedule.streak.newton, budget)
     trial = newton.candidate_of(problem, model, state)
-    return state, trial, hessian @ (trial.x - center.x)
+    convex = system.definite(_FLAT * memory.units.metric, _FIRM)
+    return _Solved(state=state, trial=trial, bent=hessian @ (trial.x - center.x), convex=convex)
 
 
 @stage
-def _accept(
-    rows: Rows,
-    state: newton.Newton,
-    trial: Candidate,
-    bent: Array,
-    found: Trusted,
-    plan: Refinement,
-) -> Refinement:
+def _accept(rows: Rows, solved: _Solved, found: Trusted, plan: Refinement) -> Refinement:
     """Move the streak as far towards the trial as f agrees with the model."""
-    iterate, (at, share, tries) = plan.iterate, found
+    iterate, (state, trial, bent, convex), (at, share, tries) = plan.iterate, solved, found
     old, metric = iterate.memory.schedule.streak, iterate.memory.units.metric
     move, whole = at.x - old.center.x, share == 1
     surprise = at.gradient - old.center.gradient - share * bent
     missed, expected = dots((surprise / metric, surprise), (bent / metric, bent))
     # After a shortened move, the next model is solved from its own centre.
     following = jnp.where(whole, state.move - move, 0)
+    misfit = missed > (_MISFIT * share) ** 2 * expected
     streak = Streak(
         newton=state._replace(move=following, anchor=following, failed=state.failed | (share == 0)),
         center=at,
         error=old.error,
         travelled=state.solved & is_long(move, at.x),
+        # The Hessian must be the one at the candidate: the move was short, or f is quadratic.
+        convex=convex & whole & (~is_long(move, at.x) | (missed <= eps(move) * expected)),
     )
     moved = _with_streak(iterate, streak)
     return Refinement(
         iterate=select(streak.travelled, _adopt(rows, moved, streak), moved),
         candidate=select(whole, trial, plan.candidate),
         proposed=plan.proposed,
-        misfit=streak.travelled & (missed > (_MISFIT * share) ** 2 * expected),
+        misfit=streak.travelled & misfit,
         newton_steps=state.steps - old.newton.steps,
         gradients=tries,
     )
