@@ -47,7 +47,7 @@ def test_ranges_agree_with_slsqp():
 
 def test_dicts_and_ranges_agree_with_slsqp():
     constraints = [
-        {"type": "ineq", "fun": lambda x, most: most - x @ x, "args": (0.5,)},
+        {"type": "ineq", "fun": lambda x, most: most - x @ x, "args": (0.48,)},
         {"type": "eq", "fun": lambda x: x.sum() - 1},
         NonlinearConstraint(lambda x: [x[0] * x[1], -(x[2] ** 3)], [0.01, -1], [0.2, -1e-3]),
     ]

@@ -25,6 +25,15 @@ def explicitly_split(tree: Any) -> bool:
     return any(is_split(jax.typeof(leaf).sharding) for leaf in _arrays(tree))
 
 
+def split_alike(batch: Any) -> Any:
+    """If any leaf's first axis is split along an explicit axis, split them all so."""
+    shardings = (jax.typeof(leaf).sharding for leaf in _arrays(batch))
+    found = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
+    if found is None:
+        return batch
+    return jax.reshard(batch, NamedSharding(found.mesh, jax.P(found.spec[0])))
+
+
 def mesh_of(tree: Any) -> Any:
     """The abstract mesh over which some leaf is split, or may be if it is traced. Or None."""
     for leaf in _arrays(tree):

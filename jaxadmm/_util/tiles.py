@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxadmm._util.control import loop, select, typed_as, when
-from jaxadmm._util.custom import on_each_device
+from jaxadmm._util.meshes import explicitly_split, split_alike
 
 T = TypeVar("T")
 
@@ -89,44 +89,39 @@ def compacted(
     def single(wanted: Array, key: Array, constants: list[Any], otherwise: T) -> T:
         return when(wanted, lambda _: evaluate(constants), otherwise)
 
-    def whole(size: int, mapped: Any, values: Any) -> Any:
-        return jax.tree.map(
-            lambda flag, v: v if flag else jnp.broadcast_to(v, (size, *v.shape)), mapped, values
-        )
-
     @single.def_vmap
     def rule(size: int, mapped: list[Any], *inputs: Any) -> tuple[T, Any]:
-        flags = mapped[2]
+        key, constants, flags = inputs[1], inputs[2], mapped[2]
+        wanted, otherwise = jax.tree.map(
+            lambda flag, v: v if flag else jnp.broadcast_to(v, (size, *v.shape)),
+            (mapped[0], mapped[3]),
+            (inputs[0], inputs[3]),
+        )
+        own = list(itertools.compress(constants, flags))
+        wanted, otherwise, own = split_alike((wanted, otherwise, own))
 
-        def on_device(count: int, wanted: Array, key: Array, constants: Any, otherwise: T) -> T:
-            wanted, otherwise = whole(count, (mapped[0], mapped[3]), (wanted, otherwise))
-            own = list(itertools.compress(constants, flags))
+        def lane(_: Array, own: list[Any]) -> T:
+            rest = iter(own)
+            pairs = zip(constants, flags, strict=True)
+            return evaluate([next(rest) if flag else value for value, flag in pairs])
 
-            def lane(_: Array, own: list[Any]) -> T:
-                rest = iter(own)
-                pairs = zip(constants, flags, strict=True)
-                return evaluate([next(rest) if flag else value for value, flag in pairs])
+        def together() -> T:
+            return jax.vmap(select)(wanted, jax.vmap(lane)(wanted, own), otherwise)
 
-            def together() -> T:
-                return jax.vmap(select)(wanted, jax.vmap(lane)(wanted, own), otherwise)
+        def in_tiles(device: Device) -> T:
+            width = min(lanes(device), size)
 
-            def in_tiles(device: Device) -> T:
-                width = min(lanes(device), count)
+            def tile(indices: Array, found: T) -> T:
+                return store(found, indices, over_lanes(lane, width)(indices, take(own, indices)))
 
-                def tile(indices: Array, found: T) -> T:
-                    return store(
-                        found, indices, over_lanes(lane, width)(indices, take(own, indices))
-                    )
+            return for_tiles(queue(wanted), jnp.sum(wanted), width, tile, otherwise)
 
-                return for_tiles(queue(wanted), jnp.sum(wanted), width, tile, otherwise)
-
-            if count == 0:
-                return otherwise
-            if mapped[1]:
-                return on_each_platform(in_tiles)
-            return compacted(wanted.any(), together, otherwise, key, lanes)
-
-        found = on_each_device(on_device, mapped, *inputs)
+        if size == 0:
+            found = otherwise
+        elif mapped[1] and not explicitly_split(wanted):  # lanes cannot move between devices
+            found = on_each_platform(in_tiles)
+        else:
+            found = compacted(wanted.any(), together, otherwise, key, lanes)
         return found, jax.tree.map(lambda _: True, found)
 
     return single(wanted, key, list(traced.consts), otherwise)
