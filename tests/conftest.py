@@ -3,12 +3,17 @@ import os
 import jax
 import pytest
 
-# Compiling is nearly all of the suite's time. The notebooks run without these flags.
-_FLAGS = ["--xla_backend_optimization_level=0"]
+# Compiling is nearly all of the suite's time, and the workers keep every core busy already.
+_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+]
 if jax.__version__.startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 

@@ -54,7 +54,7 @@ jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_ad
 import jaxadmm
 from helpers import close, on_simplex, toy
 targets = np.random.default_rng(0).standard_normal((7, 3))
-solutions = jaxadmm.batch(toy, targets, chunk_size=4)
+solutions = jaxadmm.batch(lambda t: toy(t, method=jaxadmm.VPADMM(0.0)), targets, chunk_size=4)
 close(solutions.x, list(map(on_simplex, targets)), 1e-3)
 print("devices", jax.local_device_count(), jax.device_count(), "solved", solutions.success.sum())
 """

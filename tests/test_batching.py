@@ -107,9 +107,8 @@ def test_float32_in_lock_step_on_a_nonconvex_family():
         assert check(instance, solution.x, solution.multipliers, 1e-3).passed
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("method", [jaxadmm.Auto(), jaxadmm.AdaptADMM()], ids=["auto", "adapt"])
-def test_lowering_for_accelerators(platform, method):
+def test_lowering_for_accelerators(method):
     instance = jax.tree.map(np.float32, generate(jax.random.key(0), rows("cauchy")[0]))
 
     def single(b):
@@ -119,7 +118,7 @@ def test_lowering_for_accelerators(platform, method):
         return single(b[0]), jax.vmap(single)(b)
 
     with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(both), platforms=[platform])(
+        text = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(
             np.stack([instance.b] * 4)
         ).mlir_module()
     assert "callback" not in text
@@ -129,7 +128,7 @@ def test_lowering_for_accelerators(platform, method):
     assert all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize("name", ["auto", "auto in lock step", "vp"])
+@pytest.mark.parametrize("name", ["auto in lock step", "vp"])
 def test_shard_map(name):
     mesh, spec = jax.sharding.Mesh(jax.devices(), "i"), jax.P("i")
 

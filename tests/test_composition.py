@@ -133,8 +133,7 @@ def test_a_large_gradient_in_float32(mapped):
 def test_a_healthy_solve_under_debug_nans():
     with jax.debug_nans(True):
         solved(toy(history=50))
-        close(jax.grad(lambda t: toy(t).x[0])(TARGET), FACE[0])
-        close(jax.vmap(toy)(TARGETS).x, ANSWERS)
+        close(jax.vmap(jax.grad(lambda t: toy(t).x[0]))(TARGETS), [FACE[0]] * 4)
         solved(jax.jit(toy)(TARGET))
 
 

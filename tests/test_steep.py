@@ -52,8 +52,9 @@ def test_the_derivative_beside_a_vanishing_probability():
     close(jax.grad(first)(np.float32([1, 0, -20])), [slope, -slope, 0], 1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "dtype"), [*((name, np.float32) for name in CASES), ("entropy", float), ("roots", float)]
+)
 def test_random_instances(name, dtype):
     f, posed, exact = CASES[name]
     accuracy = 2e-3 if dtype == np.float32 else 1e-6

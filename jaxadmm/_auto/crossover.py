@@ -4,15 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._auto import barrier, expansion
-from jaxadmm._auto.interior import FIRST_EASING
-from jaxadmm._auto.interior_state import Damping, Interior, Levels, Setting, levels
+from jaxadmm._auto.interior_state import Interior, Levels, Setting, levels
+from jaxadmm._auto.regularisation import undamped
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._util.numerics import eps, finite_or_zero, norm
 
 COLD_PUSH = 0.1  # of the size of x: far enough inside to choose any active set
 WARM_PUSH = 1e-3  # and near enough to keep one
 _FADED_POWER = 0.5  # a level that falls to eps to this power of the first has vanished
-_FIRST_RELAXATION = 1e-2  # of nonlinear rows, whose first linearisation may have no solution
 
 
 def enter(setting: Setting, start: Candidate, gradient: Array, share: Array) -> Interior:
@@ -62,8 +61,8 @@ def enter(setting: Setting, start: Candidate, gradient: Array, share: Array) -> 
         penalty=zero + 1,
         diagonal=scale.curvature,
         floor=Levels(primal=faded * primal, dual=jnp.where(level.dual > 0, faded, 1) * dual),
-        damping=Damping(weight=zero, easing=zero + FIRST_EASING),
-        relaxation=jnp.where(warm | problem.A.linear, zero, _FIRST_RELAXATION),
+        damping=undamped(zero),
+        relaxation=zero,
         proved=jnp.bool_(False),
     )
 

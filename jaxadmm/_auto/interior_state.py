@@ -8,6 +8,7 @@ from jax import Array
 from jaxadmm._auto import barrier
 from jaxadmm._auto.barrier import Point, Walls
 from jaxadmm._auto.expansion import Envelope, Values
+from jaxadmm._auto.regularisation import Damping
 from jaxadmm._core.scaling import Scale
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.operators import Operator
@@ -27,11 +28,6 @@ class Levels(NamedTuple):
     def curvature(self) -> Array:
         """What the metric must be multiplied by to fit these."""
         return jnp.minimum(self.dual / self.primal, 1)
-
-
-class Damping(NamedTuple):
-    weight: Array  # that is added to the Hessian, scaled
-    easing: Array  # by which it falls after a step
 
 
 class Interior(NamedTuple):

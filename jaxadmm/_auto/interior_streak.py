@@ -37,6 +37,7 @@ _NEARLY_POWER, _SLOW = 1 / 3, 2  # or at this one, once so many steps have not h
 _PATIENCE = 40  # short steps that do not halve it, before the streak ends
 _LONG_STEP, _LONG_STEP_SHARE = 0.1, 0.25  # a step of this length counts as this much of one
 _FINAL_PATIENCE = 10  # sweeps after convergence that do not halve the certificate's error
+_DAMPED_PATIENCE = 100  # or so many, while the steps still follow faint negative curvature
 _REMEASURE = 4  # the scale is measured again after so many of those
 _RUNAWAY = 1e4  # a sweep ends if x grows so much, since the problem may be unbounded
 _JAMMED, _MOST_JAMS = 0.02, 2  # after so many steps with so little room, the push was too light:
@@ -207,7 +208,8 @@ def _review(
     fresh = _entered(problem, rows, recipe, _with_schedule(iterate, old), now)
     schedule = select(old.begun & ~_jammed(progress, old.push), kept, fresh)
 
-    ended = old.active & (progress.failed | (kept.final >= _FINAL_PATIENCE))
+    patience = jnp.where(old.state.damping.negligible, _FINAL_PATIENCE, _DAMPED_PATIENCE)
+    ended = old.active & (progress.failed | (kept.final >= patience))
     paused = old.active & ~progress.converged & _outspent(progress, old.waited)
     wait = jnp.where(
         paused,
