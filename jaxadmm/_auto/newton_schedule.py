@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
     wait: Array  # first-order steps to take before the next
     waited: Array
     still: Array  # the entries that the last sweep left unchanged
-    curved: Array  # f has curved up along every sweep, and no streak has been tried
+    curved: Array  # f has curved up along every sweep
     ripe: Array  # the wait is over
 
     @property
@@ -90,7 +90,10 @@ def after_sweep(recipe: Recipe, before: Iterate, after: Iterate) -> Schedule:
     old, inner = before.memory.schedule, before.memory.inner
     still = inner.momentum.x == before.x
     waited = old.waited + inner.steps.astype(old.waited.dtype)
-    turn, ones = after.memory.center.gradient - before.memory.center.gradient, jnp.ones_like(after.x)
+    turn, ones = (
+        after.memory.center.gradient - before.memory.center.gradient,
+        jnp.ones_like(after.x),
+    )
     bend, changes = dots((turn, after.x - before.x), (jnp.where(still == old.still, 0, ones), ones))
     curved = old.curved & (bend > 0)
     share = jnp.where(changes == 0, 1, recipe.unsettled_wait)
@@ -113,6 +116,5 @@ def after_newton(problem: Problem, recipe: Recipe, old: Schedule, better: Array)
         active=more,
         wait=jnp.where(more, old.wait, _BACKOFF * old.wait + wasted),
         waited=jnp.where(more, old.waited, 0),
-        curved=jnp.bool_(False),
         ripe=jnp.bool_(False),
     )

@@ -4,12 +4,14 @@ Penalties, stepsizes and curvatures are in the scaled variables, where f's curva
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 
 from jaxadmm._util.targets import Target
 
-_LONG_BURST = 18  # steps whose launches outnumber those of a test and a certificate two to one
+_LONG_BURST = 18  # steps that cost a CPU's lanes far more than a test and a certificate
+_DEVICE_BURST = 20  # and whose launches outnumber those two to one
 _CPU_DELAY, _DEVICE_DELAY = 2, 6  # how much cheaper lanes make a step, beside a Newton step
 _LANES_SWEEP = 6  # Newton steps: a tile waits for its slowest lane
 
@@ -43,13 +45,13 @@ class Recipe:
     def adapted(self, target: Target, lanes: bool) -> "Recipe":
         """For where it runs, and for lock step, in which steps are cheap beside all else."""
         on_device = target is Target.ACCELERATOR
-        recipe = dataclasses.replace(self, target=target)
-        recipe = dataclasses.replace(recipe, burst=_LONG_BURST) if lanes or on_device else recipe
-        recipe = dataclasses.replace(recipe, unrolled=2) if on_device else recipe
-        if not lanes:
-            return recipe
-        recipe = dataclasses.replace(recipe, interior_sweep=_LANES_SWEEP)
-        if not on_device:
-            return dataclasses.replace(recipe, newton_wait=_CPU_DELAY * self.newton_wait)
-        wait = _DEVICE_DELAY * self.newton_wait
-        return dataclasses.replace(recipe, newton_wait=wait, newton_sweep=_LANES_SWEEP)
+        changes: dict[str, Any] = {"target": target}
+        if lanes:
+            delay = _DEVICE_DELAY if on_device else _CPU_DELAY
+            changes |= {"burst": _LONG_BURST, "newton_wait": delay * self.newton_wait}
+            changes["interior_sweep"] = _LANES_SWEEP
+        if on_device:
+            changes |= {"burst": _DEVICE_BURST, "unrolled": 2}
+        if lanes and on_device:
+            changes["newton_sweep"] = _LANES_SWEEP
+        return dataclasses.replace(self, **changes)

@@ -112,7 +112,8 @@ def _solve(
     budget = int(min(max(SWEEP_OPERATIONS / cost(problem), _LEAST_STEPS), recipe.newton_sweep))
     state = newton.solve(problem, model, memory.schedule.streak.newton, budget)
     trial = newton.candidate_of(problem, model, state)
-    convex = system.definite(_FLAT * memory.units.metric, _FIRM)
+    curved = memory.schedule.curved
+    convex = when(curved, lambda _: system.definite(_FLAT * memory.units.metric, _FIRM), curved)
     return _Solved(state=state, trial=trial, bent=hessian @ (trial.x - center.x), convex=convex)
 
 

@@ -25,7 +25,6 @@ _RESCUE_SHARE = 16  # and one in so many Newton steps or a diagnosis
 _PROBING = 16  # a measurement holds so many copies of f's intermediate values
 _MATRICES = 6  # and a dense Newton step so many matrices
 _VECTOR = 16  # a CPU's matrix products work on so many lanes at once
-_HOST_TILES = 2  # a call of the host is dear enough to be worth a tile so many times wider
 _LEAST_BATCH = 256  # on a CPU: with fewer, the last tiles are too empty
 _LEAST_SPARSE_BATCH = 32  # but sharing calls of the host pays sooner
 _MOST_VARIABLES = 400  # with more, one instance's products are as efficient as a tile's
@@ -52,9 +51,8 @@ def plan_for(instances: Instances, target: Target) -> Plan:
     table = -(-instances.count // -(-instances.count // room))  # parts of equal size
     if on_cpu:  # one width, so that no instance's rounding depends on the others
         lanes = max(device.lanes(size, own + inner) // _VECTOR, 1) * _VECTOR
-        factoring = _factors_in_lanes(task, target)
-        lanes = min(instances.task.method.lanes or lanes * (_HOST_TILES if factoring else 1), table)
-        if factoring:  # then it is the first-order steps that few need
+        lanes = min(instances.task.method.lanes or lanes, table)
+        if _factors_in_lanes(task, target):  # then it is the first-order steps that few need
             return Plan(table=table, runs=(1,), checks=lanes, rescues=lanes)
         return Plan(table=table, runs=(lanes,), checks=lanes, rescues=1)
 

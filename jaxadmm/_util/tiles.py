@@ -26,7 +26,7 @@ class Device(NamedTuple):
         return max(1, min(self.numbers // max(numbers, 1), self.memory // max(memory, 1)))
 
 
-CPU = Device(numbers=2**12, memory=2**21)  # one core's cache
+CPU = Device(numbers=5 * 2**10, memory=2**21)  # one core's cache
 ACCELERATOR = Device(numbers=2**21, memory=2**30)  # eight numbers for each of an H100's threads
 
 
