@@ -24,6 +24,12 @@ from problems.models import MODELS
 
 PLACES = np.random.default_rng(0).integers(24, size=30)
 MATRIX = sparse.random_array((9, 24), density=0.1, rng=0)
+
+
+def substeps(state):
+    return lax.fori_loop(0, 4, lambda _, v: v + jnp.sin(jnp.roll(v, 1)), state)
+
+
 FUNCTIONS = {
     "slices": lambda x: jnp.sin(x[1:] * x[:-1]) + jnp.pad(x[::2], (5, 6)),
     "a long row": lambda x: jnp.concatenate([x**2, jnp.sum(x**3)[None]]),
@@ -34,6 +40,10 @@ FUNCTIONS = {
     "cumsum": lambda x: jnp.cumsum(x.reshape(3, 8).T, axis=1).ravel(),
     "map": lambda x: lax.map(lambda v: v / jnp.linalg.norm(v), x.reshape(6, 4)).ravel(),
     "sort": lambda x: jnp.concatenate([jnp.sort(x[:4]), jnp.where(x > 0, x, x[::-1])]),
+    "substeps": lambda x: jax.vmap(substeps)(x.reshape(8, 3)).ravel(),
+    "their gradient": jax.grad(lambda x: jax.vmap(substeps)(x.reshape(8, 3)).sum()),
+    "a spreading loop": lambda x: jnp.concatenate([substeps(x[:6]), x]),
+    "cond": lambda x: lax.cond(x[0] > 0, lambda: x * jnp.roll(x, 1), lambda: jnp.sin(x[::-1])),
     "scan": lambda x: jnp.concatenate([lax.scan(lambda c, v: (c * v, c), 1.0, x[:5])[1], x]),
 }
 
@@ -52,7 +62,7 @@ def test_a_pattern_misses_no_entry_and_its_colours_recover_them(name):
     values, expected = both(x)
     found = sparse.coo_array((values, (colouring.rows, colouring.cols)), expected.shape)
     close(found.toarray(), expected, 1e-12)
-    assert name == "map" or found.nnz <= expected.size / 4
+    assert found.nnz <= expected.size / 4
 
 
 def operator(matrix):

@@ -144,6 +144,8 @@ def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
 def after_sweep(recipe: Recipe, before: Iterate, after: Iterate) -> Schedule:
     old = before.memory.schedule
     waited = old.waited + before.memory.inner.steps.astype(old.waited.dtype)
+    # The last eager sweep pays for any streak, since the paper's rules allow no more of them.
+    waited = jnp.where(after.memory.inner.eager, waited, jnp.inf)
     return old._replace(waited=waited, ripe=(waited >= old.wait) & before.memory.inner.eager)
 
 

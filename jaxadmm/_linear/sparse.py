@@ -13,6 +13,8 @@ from jaxadmm._model.operators import Operator
 from jaxadmm._sparse import callbacks, fill, ldl
 from jaxadmm._util.control import when
 
+_MOST_SHIFT = 1e-7  # the factor is in float64, so a shift need only cover the data's rounding
+
 
 class SparseSolver(Solver):
     def __init__(
@@ -32,6 +34,10 @@ class SparseSolver(Solver):
         )
         large = fallback and self.order > fill.SURELY_SMALL
         self.fallback = MatrixFreeSolver(hessian, jacobian, like) if large else None
+
+    def shifts(self) -> tuple[float, float]:
+        primal, dual = super().shifts()
+        return min(primal, _MOST_SHIFT), min(dual, _MOST_SHIFT)
 
     def factor(self, primal: Array, dual: Array) -> Factor:
         rest = self.hessian.remainder

@@ -22,6 +22,7 @@ from jaxadmm._util.control import is_traced
 
 _CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _FLAT = {"ceil", "floor", "round", "sign", "stop_gradient"}
+_MOST_TURNS = 16  # a loop whose pattern still grows after so many counts as dense
 _FULL = "full"  # in place of a pattern with too many entries
 
 
@@ -78,17 +79,54 @@ def _apply(equation: JaxprEqn, operands: list[_Value], most: int) -> list[_Value
         return [_Value(None, None)] * len(outputs)
     if any(operands[i].pattern is _FULL for i in varying):
         return [_Value(_FULL, None)] * len(outputs)
+    if name == "cond":
+        branches = [_run(inner, operands[1:], most) for inner in jaxprs_in_params(equation.params)]
+        return [_Value(_union([v.pattern for v in own]), None) for own in zip(*branches, strict=True)]
+    if name == "while" or (name == "scan" and links.carries(equation)):
+        return [_Value(pattern, None) for pattern in _loop(equation, operands, most)]
     known = [operand.known for operand in operands]
 
     def result(place: int) -> Any:
         chains = {i: links.between(equation, i, place, known) for i in varying}
-        parts = [_through(chain, operands[i].pattern, most) for i, chain in chains.items()]
-        return _FULL if any(p is _FULL for p in parts) else functools.reduce(operator.add, parts)
+        return _union([_through(chain, operands[i].pattern, most) for i, chain in chains.items()])
 
     return [_Value(result(place) if flag else None, None) for place, flag in enumerate(smooth)]
 
 
+def _loop(equation: JaxprEqn, operands: list[_Value], most: int) -> list[Any]:
+    """Widen the carry's patterns until a turn adds nothing. A scan's steps count as one."""
+    body, count, inputs = links.body_of(equation), links.carries(equation), []
+    used = len(operands) - len(body.invars)  # what comes before is for a `while`'s test
+    for outer, inner, value in zip(equation.invars[used:], body.invars, operands[used:], strict=True):
+        if links.is_stack(outer, inner):
+            value = _Value(_through([links.unstacking(outer)], value.pattern, most), None)
+        inputs.append(value)
+    end = len(inputs) - sum(map(links.is_stack, equation.invars[used:], body.invars))
+    carry = [value.pattern for value in inputs[end - count : end]]
+    for _ in range(_MOST_TURNS):
+        inputs[end - count : end] = (_Value(pattern, None) for pattern in carry)
+        results = [value.pattern for value in _run(body, inputs, most)]
+        before, carry = carry, [_union(list(pair)) for pair in zip(carry, results, strict=False)]
+        if list(map(_count, before)) == list(map(_count, carry)):
+            stacks = zip(equation.outvars[count:], results[count:], strict=True)
+            return carry + [_through([links.unstacking(v).T.tocsr()], p, most) for v, p in stacks]
+    return [_FULL] * len(equation.outvars)
+
+
+def _count(pattern: Any) -> float:
+    return 0 if pattern is None else math.inf if pattern is _FULL else pattern.nnz
+
+
+def _union(patterns: list[Any]) -> Any:
+    parts = [pattern for pattern in patterns if pattern is not None]
+    if any(part is _FULL for part in parts):
+        return _FULL
+    return functools.reduce(operator.add, parts) if parts else None
+
+
 def _through(chain: list[Any], pattern: Any, most: int) -> Any:
+    if pattern is None or pattern is _FULL:
+        return pattern
     for link in chain:
         if np.diff(pattern.indptr)[link.indices].sum() > most:
             return _FULL

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from scipy import sparse
 
 _ELEMENTWISE = {
@@ -174,9 +174,30 @@ def _windows(equation: JaxprEqn, numbers: np.ndarray) -> list[Any]:
     return [_picking(np.rint(patches), numbers.shape), *totals]
 
 
+def body_of(equation: JaxprEqn) -> Jaxpr:
+    """Of a `scan` or a `while`."""
+    params = {name: value for name, value in equation.params.items() if name != "cond_jaxpr"}
+    return next(iter(jaxprs_in_params(params)))
+
+
+def is_stack(outer: Any, inner: Any) -> bool:
+    """Whether a loop's operand or result has one of the body's values for each step."""
+    return len(_shape(outer)) > len(_shape(inner))
+
+
+def carries(equation: JaxprEqn) -> int:
+    outputs = equation.outvars
+    return len(outputs) - sum(map(is_stack, outputs, body_of(equation).outvars))
+
+
+def unstacking(stack: Any) -> Any:
+    """From all of its steps to one."""
+    return _summing(_shape(stack), (0,))
+
+
 def _steps(equation: JaxprEqn, operand: int, result: int) -> list[Any]:
     """A scan without a carry, as in `lax.map`, keeps its steps apart."""
-    if equation.params.get("num_carry") != 0 or operand < equation.params["num_consts"]:
+    if not is_stack(equation.invars[operand], body_of(equation).invars[operand]):
         return []
     source, shape = _shape(equation.invars[operand]), _shape(equation.outvars[result])
     return [
