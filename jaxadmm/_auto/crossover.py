@@ -25,9 +25,12 @@ def enter(setting: Setting, start: Candidate, gradient: Array, share: Array) -> 
     offsets = expansion.offsets(problem, x)
     missed = jnp.where(walls.paired[1] | walls.ignored, jnp.maximum(offsets, 0), offsets) / lengths
     level = levels(setting, x, finite_or_zero(gradient), scale.curvature, Levels(zero, zero))
-    primal = jnp.maximum(level.primal, norm(missed) / max(missed.size, 1) ** 0.5)
+    distance = norm(missed) / max(missed.size, 1) ** 0.5
+    primal = jnp.maximum(level.primal, distance)
     primal = jnp.where(primal > 0, primal, norm(root * scale.sizes) / x.size**0.5)
-    dual = jnp.where(level.dual > 0, level.dual, primal)
+    # A start may have next to no gradient, and yet have to move against f's curvature.
+    forces = jnp.maximum(level.dual, distance * norm(scale.curvature / scale.metric) / x.size**0.5)
+    dual = jnp.where(forces > 0, forces, primal)
 
     warm = share < COLD_PUSH
     push, mu = share * primal, share * primal * dual * jnp.where(warm, share, 1)
@@ -60,7 +63,7 @@ def enter(setting: Setting, start: Candidate, gradient: Array, share: Array) -> 
         subgradient=jnp.where(problem.h.formed(), 0, finite_or_zero(start.subgradient)),
         penalty=zero + 1,
         diagonal=scale.curvature,
-        floor=Levels(primal=faded * primal, dual=jnp.where(level.dual > 0, faded, 1) * dual),
+        floor=Levels(primal=faded * primal, dual=jnp.where(forces > 0, faded, 1) * dual),
         damping=undamped(zero),
         relaxation=zero,
         proved=jnp.bool_(False),

@@ -8,13 +8,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy import sparse
 
 from jaxadmm._core.scaling import Sample, sample
 from jaxadmm._linear.hessians import hessian_at
 from jaxadmm._linear.system import Hessian
+from jaxadmm._model.composite import Composite
+from jaxadmm._model.operators import Sparse
 from jaxadmm._model.problem import Problem
+from jaxadmm._sparse.colouring import Colouring, colour
 from jaxadmm._util.numerics import dot, probe
+
+_MOST_WIDTH = 16  # of a copy whose block is worked out, at one product for each of its entries
 
 
 class Values(NamedTuple):
@@ -69,9 +76,27 @@ def hessian(
     if problem.h.has_form:
         return own
     bend = jax.linearize(lambda x: envelope.pull(problem, x)[0], x)[1]
+    own = own._replace(product=lambda v, smooth=own.product: smooth(v) + bend(v))
+    if (copies := _small_copies(problem.h)) is not None:
+        values = copies.entries(bend, bend, x, x)
+        parts = [Sparse((x.size, x.size), values, copies.rows, copies.cols)]
+        parts += [] if own.entries is None else [own.entries]
+        joined = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+        return own._replace(entries=joined)
     shake = probe(x) / jnp.sqrt(envelope.stiffness)
     rest = jnp.minimum(jnp.abs(bend(shake) / shake), envelope.stiffness)
-    return own._replace(
-        product=lambda v: own.product(v) + bend(v),
-        remainder=rest if own.remainder is None else own.remainder + rest,
-    )
+    return own._replace(remainder=rest if own.remainder is None else own.remainder + rest)
+
+
+def _small_copies(h: Composite) -> Colouring | None:
+    """The blocks of the envelope's Hessian, unless some are too large to store."""
+    widths = h.formless_widths()
+    if h.spread or max(width for _, width in widths) > _MOST_WIDTH:
+        return None
+    blocks = [
+        sparse.kron(sparse.eye_array(size // width), np.ones((width, width)), "csr")
+        if width
+        else sparse.csr_array((size, size))
+        for size, width in widths
+    ]
+    return colour(sparse.block_diag(blocks, "csr").astype(bool), upper=True)

@@ -15,6 +15,7 @@ from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.numerics import dots, largest, positive_or_one
 
+_SOFTEST = 0.1  # of f's usual variation over a variable's size
 _FADED_ROW = 1e-4  # a row's squared length counts as at least this share of what it was
 
 
@@ -53,7 +54,20 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, scale: Scale) -> "Frame":
-        return cls(scale.metric, scale.geometry.sizes, scale.curvature, scale.row_squares)
+        """A cost that is faint here, as in a Gaussian's tail, may not be where the steps lead.
+
+        So no coupled variable counts as much softer than the rest.
+        """
+        sizes, counted = scale.geometry.sizes, scale.geometry.coupled & ~scale.geometry.held
+        ones = counted.astype(sizes.dtype)
+        roots, count = dots((scale.metric**0.25 * jnp.sqrt(sizes), ones), (ones, ones))
+        least = _SOFTEST * ((roots / positive_or_one(count)) ** 2 / sizes) ** 2
+        return cls(
+            metric=jnp.where(counted, jnp.maximum(scale.metric, least), scale.metric),
+            sizes=sizes,
+            curvature=scale.curvature,
+            row_squares=scale.row_squares,
+        )
 
 
 class Setting(NamedTuple):

@@ -85,15 +85,19 @@ class Schedule(NamedTuple):
         return self._replace(frame=select(first, Frame.of(scale), self.frame))
 
     def abandoned(self) -> Self:
+        """Direct steps see curvature, so they may go on from beside a saddle at once."""
         no = jnp.bool_(False)
-        wait = _BACKOFF * (self.waited + _WAIT)
+        wait = jnp.where(self.progress.direct, 0, _BACKOFF * (self.waited + _WAIT))
         return self._replace(
             begun=no, active=no, ripe=no, push=jnp.full_like(wait, WARM_PUSH), outset=no, wait=wait
         )
 
 
 def _setting(problem: Problem, recipe: Recipe, scale: Frame) -> Setting:
-    walls = barrier.walls_of(problem, scale.metric)
+    walls, scale = (
+        barrier.walls_of(problem, scale.metric),
+        scale._replace(metric=problem.h.tie(scale.metric)),
+    )
     return Setting(
         problem=problem, solver=solver_for(problem, recipe.target), walls=walls, scale=scale
     )

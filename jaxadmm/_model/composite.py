@@ -97,6 +97,16 @@ class Composite(Node):
         """h without those terms."""
         return self._replace(terms=tuple(Zero() if self._form(t) else t for t in self.terms))
 
+    def formless_widths(self) -> list[tuple[int, int]]:
+        """For each part, its size, and that of a copy of its term. Zero if that has a form."""
+
+        def width(term: Term, shape: Shape) -> int:
+            if self._form(term):
+                return 0
+            return 1 if term._elementwise else math.prod(shape[len(term._split(shape)[0]) :])
+
+        return [(math.prod(s), width(t, s)) for t, s in zip(self.terms, self.shapes, strict=True)]
+
     def _each(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
         return list(map(function, self.terms, *(self._split(v) for v in vectors)))
 

@@ -81,7 +81,9 @@ def _apply(equation: JaxprEqn, operands: list[_Value], most: int) -> list[_Value
         return [_Value(_FULL, None)] * len(outputs)
     if name == "cond":
         branches = [_run(inner, operands[1:], most) for inner in jaxprs_in_params(equation.params)]
-        return [_Value(_union([v.pattern for v in own]), None) for own in zip(*branches, strict=True)]
+        return [
+            _Value(_union([v.pattern for v in own]), None) for own in zip(*branches, strict=True)
+        ]
     if name == "while" or (name == "scan" and links.carries(equation)):
         return [_Value(pattern, None) for pattern in _loop(equation, operands, most)]
     known = [operand.known for operand in operands]
@@ -97,7 +99,9 @@ def _loop(equation: JaxprEqn, operands: list[_Value], most: int) -> list[Any]:
     """Widen the carry's patterns until a turn adds nothing. A scan's steps count as one."""
     body, count, inputs = links.body_of(equation), links.carries(equation), []
     used = len(operands) - len(body.invars)  # what comes before is for a `while`'s test
-    for outer, inner, value in zip(equation.invars[used:], body.invars, operands[used:], strict=True):
+    for outer, inner, value in zip(
+        equation.invars[used:], body.invars, operands[used:], strict=True
+    ):
         if links.is_stack(outer, inner):
             value = _Value(_through([links.unstacking(outer)], value.pattern, most), None)
         inputs.append(value)
