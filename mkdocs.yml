@@ -7,6 +7,7 @@ nav:
   - tolerances.md
   - monitoring.md
   - batching.md
+  - large.md
   - differentiation.md
   - compilation.md
   - auto.md

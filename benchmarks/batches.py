@@ -19,6 +19,7 @@ from benchmarks.common import compiled, print_header, print_machine, print_row, 
 from problems import Instance, Row, generate
 
 _ROW = Row("qpbc", 1.0, 100, 1, 25)
+_SHARING = ("shared", "separate")
 _ROUNDS = 5  # of timing, with the strategies taking turns so that a busy spell hits both
 
 
@@ -94,13 +95,22 @@ def _ipopt_seconds(instance: Instance) -> float:
     return outcome.seconds
 
 
+def _other_seconds(batch: Batch, count: int) -> dict[str, float]:
+    others = {f"`batch`, CPU devices: {n}": _on_cpus(n, count) for n in (1, 2)}
+    if importlib.util.find_spec("casadi"):
+        others["Ipopt"] = sum(map(_ipopt_seconds, batch.each()))
+    return others
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=512)
-    count = parser.parse_args().count
+    parser.add_argument("--matrices", nargs="+", choices=_SHARING, default=_SHARING)
+    options = parser.parse_args()
+    count = options.count
     print_machine()
     print_header("matrices", "run", "certified", "seconds", "over in turn", "working memory, MB")
-    for name in ("shared", "separate"):
+    for name in options.matrices:
         batch, larger = (Batch.of(size, name == "shared") for size in (count, 10 * count))
         runs = {
             "in turn": ("sequential", batch),
@@ -112,11 +122,9 @@ def main() -> None:
         results = _in_turns(*runs.values())
         for run, (passed, seconds, memory) in zip(runs, results, strict=True):
             print_row(name, run, passed, seconds, seconds / results[0][1], memory)
-    others = {f"`batch`, CPU devices: {n}": _on_cpus(n, count) for n in (1, 2)}
-    if importlib.util.find_spec("casadi"):
-        others["Ipopt"] = sum(map(_ipopt_seconds, batch.each()))
-    for run, seconds in others.items():
-        print_row(name, run, "-", seconds, seconds / results[0][1], "-")
+        if name == "separate":
+            for run, seconds in _other_seconds(batch, count).items():
+                print_row(name, run, "-", seconds, seconds / results[0][1], "-")
 
 
 if __name__ == "__main__":

@@ -242,3 +242,23 @@ def test_a_function_with_only_a_reverse_rule_and_a_root_at_a_bound():
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxadmm.solve(jnp.sum, ZERO, **options)
+
+
+def test_a_long_chain_of_rows_takes_few_factorisations():
+    """A hanging chain of length 4 between heights 1 and 3 is a catenary."""
+    steps = 400
+    places = np.linspace(0, 1, steps + 1)
+
+    def integral(values):
+        return jnp.sum(values[1:] + values[:-1]) / (2 * steps)
+
+    def rows(x):
+        height, slope = x
+        rises = jnp.diff(height) - (slope[1:] + slope[:-1]) / (2 * steps)
+        return rises, height[0] - 1, height[-1] - 3, integral(jnp.hypot(1, slope)) - 4
+
+    x0 = 8 * places * (places / 2 - 0.25) + 1, 8 * (places - 0.25)
+    solution = jaxadmm.solve(lambda x: integral(x[0] * jnp.hypot(1, x[1])), x0, g=rows)
+    assert solution.success and solution.stats.newton_steps < 60
+    turns = np.diff(np.arcsinh(solution.x[1][1:-1:2]))
+    close(turns / turns.mean(), 1, 1e-2)

@@ -4,8 +4,9 @@ from types import SimpleNamespace as Fields
 
 import jax.numpy as jnp
 import pytest
+from helpers import close
 
-from jaxadmm._auto import newton, rules
+from jaxadmm._auto import newton, regularisation, rules
 from jaxadmm._auto.memory import Lag
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._core.epochs import first_epoch
@@ -95,3 +96,14 @@ def test_the_lipschitz_rule(state, result, penalty, lipschitz):
 def test_the_newton_penalty_rule(steps, violation, feasible, growth):
     state = Fields(inner=steps, violation=ONE, penalty=ONE)
     assert newton.next_penalty(state, violation * ONE, feasible) == growth
+
+
+def test_damping_recalls_what_a_wrong_inertia_needed():
+    damping = regularisation.undamped(jnp.zeros(()))
+    for _ in range(3):
+        damping = regularisation.more_damping(damping)
+    close(damping.weight, 64e-4)
+    for _ in range(6):
+        damping = regularisation.damping_rule(damping, jnp.ones(()), jnp.ones(()))
+    assert damping.negligible
+    close(regularisation.more_damping(damping).weight, 8e-4)

@@ -74,3 +74,17 @@ def test_a_success_is_a_local_minimum_no_worse_than_a_feasible_start(dtype):
             face = scipy.linalg.null_space(A[:, free])
             assert np.all(np.linalg.eigvalsh(face.T @ P[free][:, free] @ face) > -0.1)
     assert successes >= 147
+
+
+def test_a_factor_spares_a_convex_problem_the_search_but_not_a_saddle():
+    root = np.random.default_rng(0).standard_normal((20, 20))
+    P, costs = root @ root.T + np.eye(20), np.r_[0, root[0, 1:]]
+    P[0], P[:, 0] = 0, 0
+
+    def solve(curvature):
+        P[0, 0] = curvature
+        return jaxadmm.solve(jaxadmm.Quadratic(P, costs), np.zeros(20), h=prox.Box(-9, 9))
+
+    convex, saddle = solve(1.0), solve(-1.0)
+    assert convex.success and convex.stats.gradient_evaluations < 120
+    assert saddle.success and abs(saddle.x[0]) == 9

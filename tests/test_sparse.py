@@ -116,7 +116,7 @@ def test_the_fill_of_a_grid_is_affordable_and_that_of_an_expander_is_not():
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype"), [("trajectory", float), ("entropy", float), ("isotonic", np.float32)]
+    ("name", "dtype"), [("trajectory", np.float32), ("entropy", float), ("isotonic", float)]
 )
 def test_a_large_model_meets_its_optimality_conditions(name, dtype):
     model = MODELS[name](3000, np.random.default_rng(3))
@@ -133,6 +133,38 @@ def test_a_large_model_meets_its_optimality_conditions(name, dtype):
         close(model.A @ x, model.b, error)
     held = ((x == model.lower) & (force > 0)) | ((x == model.upper) & (force < 0))
     assert np.abs(force[~held]).max() <= error * np.abs(gradient).max()
+
+
+def test_thrust_in_a_ball_past_an_obstacle_that_is_faint_at_the_start():
+    steps, dt, most = 500, 0.02, 0.7
+
+    def nearness(place, centre):
+        return jnp.exp(-jnp.sum((place - centre) ** 2, axis=1))
+
+    def cost(x, centre):
+        return dt * (jnp.sum(x["thrust"] ** 2) + jnp.sum(nearness(x["place"], centre)))
+
+    def dynamics(x):
+        moves, changes = (jnp.diff(x[name], axis=0, prepend=0) for name in ("place", "speed"))
+        return moves - dt * x["speed"], changes - dt * x["thrust"], x["place"][-1], x["speed"][-1]
+
+    x0 = dict.fromkeys(("place", "speed", "thrust"), np.zeros((steps, 2)))
+    h = {"place": None, "speed": None, "thrust": prox.L2Ball(most)}
+    b = np.r_[np.zeros(4 * steps), 10, 10, 0, 0]
+
+    def sums(values):
+        return dt * np.cumsum(values, axis=0)
+
+    for centre in np.array([[5, 4.5], [2, 1], [8, 9]]):
+        found = jaxadmm.solve(cost, x0, h=h, A=dynamics, b=b, args=(centre,), max_iter=60)
+        assert found.success
+        thrust, ends = np.asarray(found.x["thrust"]), np.asarray(found.multipliers[-4:])
+        place = sums(sums(thrust))
+        close([*place[-1], *sums(thrust)[-1]], [10, 10, 0, 0], 1e-5)
+        # Pontryagin: the thrust is the projection of the speed's costate.
+        slopes = -2 * (place - centre) * np.asarray(nearness(place, centre))[:, None]
+        wanted = -(sums(sums(slopes[::-1]) + ends[:2]) + ends[2:])[::-1] / 2
+        close(thrust, wanted / np.maximum(1, np.hypot(*wanted.T) / most)[:, None], 1e-4)
 
 
 SIZE = 2400  # a chain of springs, with a load and some rows

@@ -13,6 +13,8 @@ from benchmarks.gpu.cases import Case, cases
 from benchmarks.gpu.launches import Module
 
 _MOST_LAUNCHES, _MOST_WAITS = 15, 0.2  # for each gradient of a batch
+# These act after the kernels are chosen, so they shorten the wait and change no count.
+_QUICK = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 _H100 = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -51,7 +53,7 @@ def _report(case: Case, dtype: str) -> bool:
     with jax.enable_x64(dtype == "float64"):
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape in case.shapes]
         try:
-            program: Any = jax.jit(case.function).lower(*arguments).compile()
+            program: Any = jax.jit(case.function).lower(*arguments).compile(_QUICK)
         except jax.errors.JaxRuntimeError as error:
             print_row(case.name, dtype, *"-----", f"NO: {str(error).splitlines()[0]:.100}")
             return False

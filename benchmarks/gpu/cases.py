@@ -82,5 +82,4 @@ def cases() -> Iterator[Case]:
     for name, method in _METHODS.items():
         solve = functools.partial(_solve, _MIXED, method)
         yield Case(f"single, ten terms, {name}", solve, one)
-        yield Case(f"batch, ten terms, {name}", _batched(solve), many)
-        yield Case(f"gradient, ten terms, {name}", _differentiated(solve), one)
+        yield Case(f"batch's gradient, ten terms, {name}", _differentiated(_batched(solve)), many)

@@ -5,7 +5,15 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._auto import fista, inspection, interior_streak, newton_schedule, refinement, rules
+from jaxadmm._auto import (
+    fista,
+    inspection,
+    interior_schedule,
+    interior_streak,
+    newton_schedule,
+    refinement,
+    rules,
+)
 from jaxadmm._auto.memory import Center, Inner, Lag, Memory, Units
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rescaling import rescale
@@ -120,7 +128,7 @@ class Auto(Method):
         if not self._refines(problem):
             return update
         following = update.iterate
-        schedule = self._planner(problem).after_sweep(self._settings, iterate, following)
+        schedule = self._planner(problem).after_sweep(problem, self._settings, iterate, following)
         return update._replace(
             iterate=following._replace(memory=following.memory._replace(schedule=schedule))
         )
@@ -129,14 +137,14 @@ class Auto(Method):
         return self._settings.newton
 
     def _refines_first(self, problem: Problem) -> bool:
-        return self._refines(problem) and interior_streak.starts_at_once(problem, self._settings)
+        return self._refines(problem) and interior_schedule.starts_at_once(problem, self._settings)
 
     def _semismooth(self, problem: Problem) -> bool:
         """Such steps gain most from a good start, but may need a factor for each change of face."""
         return problem.A.linear and solver_for(problem, self._target) is DenseSolver
 
     def _planner(self, problem: Problem) -> Any:
-        return newton_schedule if self._semismooth(problem) else interior_streak
+        return newton_schedule if self._semismooth(problem) else interior_schedule
 
     def _refinement_due(self, iterate: Iterate, pace: Pace) -> Array:
         schedule = iterate.memory.schedule
