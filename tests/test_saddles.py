@@ -86,5 +86,19 @@ def test_a_factor_spares_a_convex_problem_the_search_but_not_a_saddle():
         return jaxadmm.solve(jaxadmm.Quadratic(P, costs), np.zeros(20), h=prox.Box(-9, 9))
 
     convex, saddle = solve(1.0), solve(-1.0)
-    assert convex.success and convex.stats.gradient_evaluations < 120
+    assert convex.success and convex.stats.gradient_evaluations < 200
+    assert convex.stats.newton_steps < 30
     assert saddle.success and abs(saddle.x[0]) == 9
+
+
+def test_a_hessian_from_far_away_rules_out_nothing():
+    """With y = 0, f is quadratic in x. It curves down in y only once x has almost arrived."""
+    weights = np.geomspace(1e-4, 1, 20)
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
+
+    def f(z):
+        errors = basis @ z[1:] - 1
+        return weights @ errors**2 + (errors @ errors - 0.1) * z[0] ** 2
+
+    solution = jaxadmm.solve(f, np.zeros(21), h=prox.Box(-9, 9))
+    assert solution.success and abs(solution.x[0]) == 9

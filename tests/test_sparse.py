@@ -131,7 +131,8 @@ def test_a_large_model_meets_its_optimality_conditions(name, dtype):
     else:
         force = gradient + model.A.T @ solution.multipliers
         close(model.A @ x, model.b, error)
-    held = ((x == model.lower) & (force > 0)) | ((x == model.upper) & (force < 0))
+    lower, upper = (np.asarray(side, dtype) for side in (model.lower, model.upper))
+    held = ((x == lower) & (force > 0)) | ((x == upper) & (force < 0))
     assert np.abs(force[~held]).max() <= error * np.abs(gradient).max()
 
 

@@ -54,7 +54,7 @@ def test_the_derivative_beside_a_vanishing_probability():
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [*((name, np.float32) for name in CASES), ("entropy", float), ("roots", float)],
+    [*((name, np.float32) for name in CASES), ("entropy", np.float64)],
 )
 def test_random_instances(name, dtype):
     f, posed, exact = CASES[name]

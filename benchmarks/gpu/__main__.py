@@ -14,7 +14,7 @@ from benchmarks.gpu.launches import Module
 
 _MOST_LAUNCHES, _MOST_WAITS = 15, 0.2  # for each gradient of a batch
 # These act after the kernels are chosen, so they shorten the wait and change no count.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+_QUICK: Any = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 _H100 = {
     "core_count": 132,
     "fpus_per_core": 128,

@@ -76,7 +76,8 @@ def hessian(
     if problem.h.has_form:
         return own
     bend = jax.linearize(lambda x: envelope.pull(problem, x)[0], x)[1]
-    own = own._replace(product=lambda v, smooth=own.product: smooth(v) + bend(v))
+    smooth = own.product
+    own = own._replace(product=lambda v: smooth(v) + bend(v))
     if (copies := _small_copies(problem.h)) is not None:
         values = copies.entries(bend, bend, x, x)
         parts = [Sparse((x.size, x.size), values, copies.rows, copies.cols)]

@@ -33,6 +33,7 @@ _MOST_INNER_STEPS = 50  # after these the multipliers move anyway, which ends a 
 _MARGIN = 0.1  # of the tolerance: the rest is for the model's error and the last prox
 _NOISE = 0.02  # and this share for the rounding that sigma magnifies
 _PATIENCE, _NEARLY = 8, 100.0  # so many idle updates this near the tolerance are down to rounding
+_STILL_POWER = 0.9  # a move of eps to this power of x is only rounding
 _LAST_STEP = 0.1  # scaled length of the last prox, which gives the candidate
 _FLAT_SLOPE = 0.01  # the line search ends at this share of the first slope
 _MOST_TRIALS = 30  # even by bisection, these leave a step right to nine digits
@@ -202,9 +203,9 @@ def update_multipliers(
     subgradient, point = envelope(problem, model, state, state.move)
     push, pull = multipliers - state.multipliers, subgradient - state.subgradient
     travel, inexact = state.move - state.anchor, problem.h.inexact(point)
-    pulled, travelled, distance, rounded = dots(
+    pulled, travelled, distance, rounded, size = dots(
         (pull / metric, pull), (metric * travel, travel), (metric * state.move, state.move),
-        (metric * inexact, inexact),
+        (metric * inexact, inexact), (metric * point, point),
     )  # fmt: skip
     violation = jnp.sqrt(dot(push / system.weights, push) + pulled) / sigma
     gain = sigma * violation**2 + state.damping * travelled
@@ -223,6 +224,8 @@ def update_multipliers(
     stagnant = errors.aimed > state.error / 2
     solved = (errors.aimed <= _MARGIN) | (stagnant & (errors.certified <= _MARGIN))
     solved |= stagnant & (state.idle >= _PATIENCE) & (errors.certified <= _NEARLY)
+    # Limits from a distant point may be out of reach.
+    solved |= stagnant & (jnp.sqrt(travelled) + violation <= ulp**_STILL_POWER * jnp.sqrt(size))
 
     penalty = next_penalty(state, violation, errors.feasibility <= _MARGIN)
     # That noise must also stay well below the tolerance.

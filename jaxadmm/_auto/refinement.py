@@ -22,7 +22,7 @@ from jaxadmm._core.scaling import Sample
 from jaxadmm._linear.system import SWEEP_OPERATIONS
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.control import select, when
-from jaxadmm._util.numerics import dots, eps, identity, is_long
+from jaxadmm._util.numerics import dots, identity, is_long
 from jaxadmm._util.stages import hot_stage, stage
 
 _LEAST_STEPS = 4  # in a sweep
@@ -39,7 +39,8 @@ def refine(
         center = plan.iterate.memory.schedule.streak.center
         hessian = _hessian(problem, now.scale.geometry.sizes, center)
         solved = _solve(bare, rows, recipe, hessian, plan.iterate, now)
-        return _accept(rows, solved, backtrack(problem, center, solved.trial.x, solved.bent), plan)
+        found = backtrack(problem, center, solved.trial.x, solved.bent)
+        return _accept(rows, problem.quadratic, solved, found, plan)
 
     plan = _review(bare, rows, recipe, iterate, now)
     return when(plan.proposed, sweep, plan)
@@ -118,7 +119,9 @@ def _solve(
 
 
 @stage
-def _accept(rows: Rows, solved: _Solved, found: Trusted, plan: Refinement) -> Refinement:
+def _accept(
+    rows: Rows, quadratic: bool, solved: _Solved, found: Trusted, plan: Refinement
+) -> Refinement:
     """Move the streak as far towards the trial as f agrees with the model."""
     iterate, (state, trial, bent, convex), (at, share, tries) = plan.iterate, solved, found
     old, metric = iterate.memory.schedule.streak, iterate.memory.units.metric
@@ -127,21 +130,20 @@ def _accept(rows: Rows, solved: _Solved, found: Trusted, plan: Refinement) -> Re
     missed, expected = dots((surprise / metric, surprise), (bent / metric, bent))
     # After a shortened move, the next model is solved from its own centre.
     following = jnp.where(whole, state.move - move, 0)
-    misfit = missed > (_MISFIT * share) ** 2 * expected
+    far = is_long(move, at.x)
     streak = Streak(
         newton=state._replace(move=following, anchor=following, failed=state.failed | (share == 0)),
         center=at,
         error=old.error,
-        travelled=state.solved & is_long(move, at.x),
-        # The Hessian must be the one at the candidate: the move was short, or f is quadratic.
-        convex=convex & whole & (~is_long(move, at.x) | (missed <= eps(move) * expected)),
+        travelled=state.solved & far,
+        convex=convex & whole & (~far | quadratic),  # the Hessian must be that at the candidate
     )
     moved = _with_streak(iterate, streak)
     return Refinement(
         iterate=select(streak.travelled, _adopt(rows, moved, streak), moved),
         candidate=select(whole, trial, plan.candidate),
         proposed=plan.proposed,
-        misfit=streak.travelled & misfit,
+        misfit=streak.travelled & (missed > (_MISFIT * share) ** 2 * expected),
         newton_steps=state.steps - old.newton.steps,
         gradients=tries,
     )

@@ -63,6 +63,11 @@ class Problem(Node):
         """Likewise for reverse mode."""
         return self.f.reverse and all(part.reverse for part in self._nonlinear())
 
+    @property
+    def quadratic(self) -> bool:
+        """Whether the Hessian of `smooth` is surely constant."""
+        return self.f.degree <= 2 and not self.h.concave
+
     def _nonlinear(self) -> list[Nonlinear]:
         parts = self.A.parts if isinstance(self.A, Joined) else [self.A]
         return [part for part in parts if isinstance(part, Nonlinear)]

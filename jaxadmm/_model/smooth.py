@@ -1,5 +1,6 @@
 """f, traced: its value, its gradient, and how far JAX can differentiate it."""
 
+import math
 import weakref
 from collections.abc import Callable
 from typing import Any, Self
@@ -41,8 +42,12 @@ class Smooth(Node):
         return _value_and_grad(self.value, x) if self.pair is None else self.pair(x)
 
     @property
+    def degree(self) -> float:
+        return self.value.program.degree if self.pair is None and self.value else math.inf
+
+    @property
     def polynomial(self) -> bool:
-        return self.pair is None and self.value is not None and self.value.program.polynomial
+        return self.degree < math.inf
 
     @property
     def forward(self) -> bool:
