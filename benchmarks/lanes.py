@@ -6,18 +6,18 @@ import jax
 
 from benchmarks.batches import Batch
 from benchmarks.common import print_header, print_machine, print_row, task_of
+from jaxadmm import Solution
 from jaxadmm._transforms import lockstep
 from jaxadmm._transforms.instances import Instances
 from jaxadmm._util.targets import Target
 
 
-def counted(batch: Batch) -> tuple[jax.Array, lockstep.Usage | None]:
-    """The instances certified, and what the lanes did."""
+def counted(batch: Batch) -> tuple[Solution, lockstep.Usage | None]:
+    """The solutions, and what the lanes did."""
     tasks = batch.map(task_of)
     count = len(tasks.max_iter)
     instances = Instances.of(tasks, (count,), tuple((0,) for _ in jax.tree.leaves(tasks)))
-    solutions, usage = lockstep.run(instances, Target.ACCELERATOR, counted=True)
-    return solutions.success.sum(), usage
+    return lockstep.run(instances, Target.ACCELERATOR, counted=True)
 
 
 def main() -> None:
@@ -27,8 +27,10 @@ def main() -> None:
     print_machine()
     print_header("matrices", "certified", "lane-steps", "needed")
     for name in ("shared", "separate"):
-        certified, usage = jax.jit(counted)(Batch.of(count, shared=name == "shared"))
-        print_row(name, certified, int(usage.offered), f"{usage.needed / usage.offered:.0%}")
+        solutions, usage = jax.jit(counted)(Batch.of(count, shared=name == "shared"))
+        print_row(
+            name, solutions.success.sum(), int(usage.offered), f"{usage.needed / usage.offered:.0%}"
+        )
 
 
 if __name__ == "__main__":

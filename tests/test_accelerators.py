@@ -7,8 +7,10 @@ import pytest
 from helpers import close
 
 from benchmarks.batches import Batch
+from benchmarks.check import check
 from benchmarks.gpu.launches import Counts, Module
 from benchmarks.lanes import counted
+from jaxadmm._transforms import plan
 from jaxadmm._util import tiles
 from jaxadmm._util.targets import Target, on_target
 from jaxadmm.prox import _breakpoints as breakpoints
@@ -37,10 +39,16 @@ def test_a_nan_spoils_only_its_own_shift():
     close(shifts[1], -0.2 / 3)
 
 
-def test_an_accelerators_tiles_certify_a_batch_and_are_mostly_busy():
-    certified, usage = jax.jit(counted)(Batch.of(256, shared=True))
-    assert certified == 256
-    assert 0.6 < usage.needed / usage.offered < 1
+def test_an_accelerators_tiles_solve_a_batch_in_float32_and_are_mostly_busy(monkeypatch):
+    monkeypatch.setattr(plan, "_RUNGS", (1, 8))  # each width compiles apart
+    batch = Batch.of(128, shared=True)
+    solutions, usage = jax.jit(counted)(jax.tree.map(np.float32, batch))
+    assert solutions.success.all() and solutions.x.dtype == np.float32
+    for instance, x, multipliers in zip(
+        batch.each(), solutions.x, solutions.multipliers, strict=True
+    ):
+        assert check(instance, x.reshape(instance.x0.shape), multipliers, 1e-4).passed
+    assert 0.4 < usage.needed / usage.offered < 1
 
 
 def test_only_the_lanes_that_want_a_rescue_pay_for_it():

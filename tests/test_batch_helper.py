@@ -52,11 +52,11 @@ def test_two_processes():
 import sys, jax, numpy as np
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 import jaxadmm
-from helpers import close, on_simplex, toy
+from helpers import close, on_simplex
 targets = np.random.default_rng(0).standard_normal((7, 3))
-solutions = jaxadmm.batch(lambda t: toy(t, method=jaxadmm.VPADMM(0.0)), targets, chunk_size=4)
-close(solutions.x, list(map(on_simplex, targets)), 1e-3)
-print("devices", jax.local_device_count(), jax.device_count(), "solved", solutions.success.sum())
+found = jaxadmm.batch(jaxadmm.prox.Simplex().prox, targets, chunk_size=4)
+close(found, list(map(on_simplex, targets)), 1e-5)
+print("devices", jax.local_device_count(), jax.device_count(), "solved", len(found))
 """
     for output in two_processes("-c", code):
         assert "devices 1 2 solved 7" in output

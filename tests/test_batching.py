@@ -11,7 +11,6 @@ import pytest
 from helpers import TARGET, close, distance, on_simplex, solved, toy
 
 import jaxadmm
-from benchmarks.check import check
 from jaxadmm import Status, prox
 from jaxadmm._transforms import batching
 from problems import generate, rows
@@ -92,19 +91,6 @@ def test_shared_data_is_held_and_factorised_once(strategy):
     traced = jax.jit(jax.vmap(solve)).lower(np.zeros((7, 3001))).as_text()
     assert re.search(r"<11x3001xf64>", traced)
     assert not re.search(r"<\d+x11x(11|3001)xf64>", traced)
-
-
-def test_float32_in_lock_step_on_a_nonconvex_family():
-    instances = jax.vmap(functools.partial(generate, row=rows("qpbc")[0]))(
-        jax.random.split(jax.random.key(0), 12)
-    )
-    single = jax.tree.map(lambda leaf: leaf.astype(np.float32), instances)
-    solutions = jax.vmap(lambda i: i.solve(method=jaxadmm.Auto(**LOCKSTEP), tol=None))(single)
-    assert solutions.x.dtype == np.float32
-    assert solutions.success.all()
-    for i in range(12):
-        instance, solution = jax.tree.map(lambda leaf, i=i: leaf[i], (instances, solutions))
-        assert check(instance, solution.x, solution.multipliers, 1e-3).passed
 
 
 @pytest.mark.parametrize("method", [jaxadmm.Auto(), jaxadmm.AdaptADMM()], ids=["auto", "adapt"])

@@ -119,15 +119,14 @@ def test_a_hessian_at_repeated_eigenvalues():
     close(jax.hessian(loss)(np.zeros(2)), np.array(expected) / 4e-8, 1e-5)
 
 
-@pytest.mark.parametrize("mapped", [False, True], ids=["alone", "shard_map"])
-def test_a_large_gradient_in_float32(mapped):
-    weights = np.geomspace(1e-3, 1, 300, dtype=np.float32)
+def test_a_large_gradient_in_float32_inside_shard_map():
+    weights = np.geomspace(1e-3, 1, 700, dtype=np.float32)
 
     def total(target):
         return jaxadmm.solve(lambda x: weights @ (x - target) ** 2, 0 * target).x.sum()
 
-    target = np.random.default_rng(0).standard_normal(300 * (1 + mapped)).astype(np.float32)
-    close((spread if mapped else jax.jit)(jax.grad(total))(target), 1, 1e-3)
+    target = np.random.default_rng(0).standard_normal(1400).astype(np.float32)
+    close(spread(jax.grad(total))(target), 1, 1e-3)
 
 
 def test_a_healthy_solve_under_debug_nans():

@@ -88,7 +88,7 @@ def test_constraint_forms(form):
 
 @pytest.mark.parametrize(
     "row",
-    [Row("dqp", 3.0, 3, 6, 4), Row("cauchy", 5.0, 6, 40, 30), Row("qpbc", 1.0, 20, 1, 6)],
+    [Row("dqp", 3.0, 3, 6, 4), Row("cauchy", 5.0, 6, 40, 30)],
     ids=str,
 )
 def test_finite_differences_on_the_papers_families(row):

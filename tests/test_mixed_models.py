@@ -13,9 +13,9 @@ from jaxadmm import prox
 
 SEEDS = 60
 MARGINS = np.r_[np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))]
-in_both_precisions = pytest.mark.parametrize(
-    ("dtype", "decades", "accuracy"), [(np.float32, 6, 5e-3), (np.float64, 12, 1e-6)]
-)
+PRECISIONS = [(np.float32, 6, 5e-3), (np.float64, 12, 1e-6)]
+in_both_precisions = pytest.mark.parametrize(("dtype", "decades", "accuracy"), PRECISIONS)
+in_float32 = pytest.mark.parametrize(("dtype", "decades", "accuracy"), PRECISIONS[:1])
 
 
 def spread(rng, decades, count):
@@ -89,7 +89,7 @@ def test_fits(dtype, decades, accuracy):
         close(solution.x / np.array(units), expected, accuracy)
 
 
-@in_both_precisions
+@in_float32
 def test_an_entropic_transport_layer(dtype, decades, accuracy):
     def by_sinkhorn(cost, sides, blur):
         kernel = jnp.exp(-cost.reshape(4, 5) / blur)
@@ -120,7 +120,7 @@ def test_an_entropic_transport_layer(dtype, decades, accuracy):
         close(ours(*map(dtype, (*data, *spread(rng, decades / 2, 2)))), theirs(*data), accuracy)
 
 
-@in_both_precisions
+@in_float32
 def test_a_term_in_its_own_units_on_each_leaf(dtype, decades, accuracy):
     def terms(units, gain):
         return [

@@ -18,7 +18,6 @@ def test_it_runs_and_is_saved_with_its_figures(path):
     notebook = nbformat.read(path, as_version=4)
     saved = figures(notebook)
     environment = {k: v for k, v in os.environ.items() if k != "MPLBACKEND"}
-    environment["XLA_FLAGS"] = environment["XLA_FLAGS"].replace("level=0", "level=1")  # long runs
     client = nbclient.NotebookClient(notebook, timeout=600)
     client.execute(env=environment | {"PYTHONPATH": str(ROOT)})
     assert figures(notebook) == saved > 0

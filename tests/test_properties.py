@@ -10,8 +10,8 @@ from terms import CASES
 
 import jaxadmm
 
-# A program holds three terms, so that a few compilations cover them all.
-GROUPS = [list(CASES)[i::6] for i in range(6)]
+# A program holds four or five terms, so that a few compilations cover them all.
+GROUPS = [list(CASES)[i::4] for i in range(4)]
 
 
 def f(x, P, r):

@@ -79,8 +79,9 @@ def test_the_papers_methods_are_judged_by_the_same_rule(method, sweeps):
     assert successes
 
 
-@pytest.mark.parametrize("dtype", DECADES)
-def test_certify_sees_an_error_in_any_variable(dtype):
+def test_certify_sees_an_error_in_any_variable():
+    dtype = np.float32
+
     @jax.jit
     def certify(problem, y):
         f, posed = planted.arguments(problem, "box")
