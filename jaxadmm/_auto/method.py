@@ -35,6 +35,7 @@ from jaxadmm._core.scaling import Sample, Scale
 from jaxadmm._core.solution import Resume
 from jaxadmm._linear.choice import solver_for
 from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._model.operators import CACHED
 from jaxadmm._model.problem import Problem
 from jaxadmm._util.pytree import static
 from jaxadmm._util.targets import Target
@@ -58,17 +59,18 @@ class Auto(Method):
     _recipe: ClassVar[Recipe] = Recipe()
     _target: Target = static(init=False, repr=False, default_factory=lambda: Target.HOST)
     _in_lanes: bool = static(init=False, repr=False, default_factory=bool)
+    _uncached: bool = static(init=False, repr=False, default_factory=bool)
 
     @property
     def _settings(self) -> Recipe:
-        return self._recipe.adapted(self._target, self._in_lanes)
+        return self._recipe.adapted(self._target, self._in_lanes, self._uncached)
 
     @property
     def _tick_gradients(self) -> int:
         return self._settings.burst + 1
 
-    def _placed(self, target: Target, lanes: bool) -> Method:
-        return self._replace(_target=target, _in_lanes=lanes)
+    def _placed(self, target: Target, lanes: bool, size: int) -> Method:
+        return self._replace(_target=target, _in_lanes=lanes, _uncached=size > CACHED)
 
     def _rows(self, problem: Problem, dtype: Any) -> Rows:
         return normalised_rows(problem.A, dtype, problem.equalities * self._settings.orthonormal)

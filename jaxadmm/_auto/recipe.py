@@ -31,7 +31,7 @@ class Recipe:
     eagerness: float = 0.08  # update q once |v| <= eagerness * c |A x - b|
     window: float = 2.0  # double c if |A x - b| takes window * c steps to halve
     burst: int = 5  # steps between two tests
-    unrolled: int = 1  # bare steps in a turn of their loop; with two, an accelerator copies nothing
+    unrolled: int = 1  # bare steps in a turn of their loop; with two, the loop copies nothing
     longest: int = 200  # steps in a sweep
     relax: float = 0.9  # M shrinks by this factor after each sweep
     accuracy: float = 3.0  # an eager sweep ends at a residual of this times |x - z| / lambda
@@ -42,10 +42,15 @@ class Recipe:
     interior_sweep: int = 100  # likewise for interior-point steps
     target: Target = Target.HOST
 
-    def adapted(self, target: Target, lanes: bool) -> "Recipe":
-        """For where it runs, and for lock step, in which steps are cheap beside all else."""
+    def adapted(self, target: Target, lanes: bool, uncached: bool) -> "Recipe":
+        """For where it runs, and for lock step, in which steps are cheap beside all else.
+
+        So they are if x is `uncached`: a test, and a watched step, pass over memory many times.
+        """
         on_device = target is Target.ACCELERATOR
         changes: dict[str, Any] = {"target": target}
+        if uncached:
+            changes |= {"burst": _LONG_BURST, "unrolled": 2}
         if lanes:
             delay = _DEVICE_DELAY if on_device else _CPU_DELAY
             changes |= {"burst": _LONG_BURST, "newton_wait": delay * self.newton_wait}

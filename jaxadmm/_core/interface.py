@@ -96,8 +96,8 @@ class Method(Node):
         """Check the options against the problem, and give them the working dtype."""
         return self
 
-    def _placed(self, target: Target, lanes: bool) -> "Method":
-        """The method as it runs there, alone or in lock step."""
+    def _placed(self, target: Target, lanes: bool, size: int) -> "Method":
+        """The method as it runs there, alone or in lock step, on so many variables."""
         return self
 
     def _rows(self, problem: Problem, dtype: Any) -> Rows:
@@ -168,7 +168,7 @@ class Task(Node):
         return self.method._rows(self.problem, self.x0[0].dtype)
 
     def placed(self, target: Target, lanes: bool = False) -> "Task":
-        return self._replace(method=self.method._placed(target, lanes))
+        return self._replace(method=self.method._placed(target, lanes, self.problem.layout.size))
 
     def without_f(self) -> "Task":
         return self._replace(problem=self.problem.without_f())

@@ -14,7 +14,7 @@ from jaxadmm._util.numerics import identity
 from jaxadmm._util.pytree import Node, static
 
 SMALL, _SMALL_ROWS = 128, 1000  # with no more variables, matrices are faster whatever the sparsity
-_CACHED = 2**17  # a vector with so many entries still fits a core's cache
+CACHED = 2**17  # a vector with so many entries still fits a core's cache
 
 
 class Operator(Node):
@@ -157,7 +157,7 @@ class Sparse(Operator):
         if self.shape[1] <= SMALL and self.shape[0] <= _SMALL_ROWS:
             zeros = typed_as(jnp.zeros(self.shape, self.values.dtype), self)
             return Dense(self.shape, zeros.at[self.rows, self.cols].add(self.values))
-        if self.shape[1] <= _CACHED:
+        if self.shape[1] <= CACHED:
             return self
         # The barrier keeps XLA from sorting a constant matrix, slowly, as it compiles.
         entries = lax.optimization_barrier((self.cols, self.rows, self.values))
