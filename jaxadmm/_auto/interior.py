@@ -17,6 +17,7 @@ from jaxadmm._auto.barrier import Both, Point
 from jaxadmm._auto.expansion import Values
 from jaxadmm._auto.interior_state import Interior, Local, Setting
 from jaxadmm._auto.regularisation import damping_rule, more_damping, relaxation_rule
+from jaxadmm._auto.saddles import FAINT
 from jaxadmm._linear.system import Step, step_cost
 from jaxadmm._util.control import select
 from jaxadmm._util.numerics import eps, positive_or_one
@@ -24,7 +25,6 @@ from jaxadmm._util.numerics import eps, positive_or_one
 _STIFFER = 4.0  # the envelope's penalty grows by this factor after a whole step,
 _STIFFEST_POWER = -0.4  # up to eps to this power
 _MOST_CORRECTION = 2.0  # times mu, if the rows are nonlinear: more can make mu grow without end
-_FLAT = 1e-6  # scaled curvature this faintly negative does not make a saddle
 _FAIR_PREDICTOR = 0.3  # the length from which the corrector counts in full
 _PASSES = 6  # an iteration costs so many first-order steps, beside its linear algebra
 
@@ -79,7 +79,7 @@ def iterate(setting: Setting, state: Interior, near: Local) -> tuple[Interior, V
         diagonal=jnp.abs(solver.diagonal()),
         damping=damping_rule(state.damping, end.share, line.curvature / near.levels.curvature),
         relaxation=relaxation,
-        proved=factor.proved & (state.damping.weight <= _FLAT),
+        proved=factor.proved & (state.damping.weight <= FAINT),
     )
     damped = state._replace(damping=more_damping(state.damping), proved=jnp.bool_(False))
     report = Report(

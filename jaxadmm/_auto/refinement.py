@@ -13,6 +13,7 @@ from jaxadmm._auto.memory import restart
 from jaxadmm._auto.newton_schedule import Streak
 from jaxadmm._auto.newton_system import DenseSystem, cost
 from jaxadmm._auto.recipe import Recipe
+from jaxadmm._auto.saddles import FAINT
 from jaxadmm._auto.sweep import REACH
 from jaxadmm._auto.trust import Trusted, backtrack
 from jaxadmm._core.certificate import Candidate
@@ -26,7 +27,7 @@ from jaxadmm._util.numerics import dots, identity, is_long
 from jaxadmm._util.stages import hot_stage, stage
 
 _LEAST_STEPS = 4  # in a sweep
-_FLAT, _FIRM = 1e-6, 10.0  # scaled: the shift and the penalty of the test for convexity
+_FIRM = 10.0  # the scaled penalty of the test for convexity
 _MISFIT = 0.1  # the scale is measured again if the model's gradient is out by this share
 
 
@@ -114,7 +115,7 @@ def _solve(
     state = newton.solve(problem, model, memory.schedule.streak.newton, budget)
     trial = newton.candidate_of(problem, model, state)
     curved = memory.schedule.curved
-    convex = when(curved, lambda _: system.definite(_FLAT * memory.units.metric, _FIRM), curved)
+    convex = when(curved, lambda _: system.definite(FAINT * memory.units.metric, _FIRM), curved)
     return _Solved(state=state, trial=trial, bent=hessian @ (trial.x - center.x), convex=convex)
 
 

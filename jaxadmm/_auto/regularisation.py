@@ -8,13 +8,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._linear.system import SHIFT_POWER
 from jaxadmm._util.numerics import eps
 
 _FIRST_DAMPING = 1e-4  # after the first wrong inertia
 _MORE_DAMPING = 8.0  # the factor after each further one
 _MOST_RECALLED = 0.1  # more than this was needed only far from a solution, so it is not tried first
 _HOPELESS_DAMPING = 1e8  # no real curvature needs this much
-_NEGLIGIBLE_POWER = 0.64  # eps to this power is within the shift that every factor has anyway
 _FIRST_EASING, _MOST_EASING = 3.0, 1e3  # damping falls by a factor that is squared at each success
 _MOST_LEVENBERG = 1.0  # what a shortened step may add to the damping
 _SHORT_STEP = 0.1  # it suggests that the linearised rows cannot be met, or that f is all but flat
@@ -33,7 +33,7 @@ class Damping(NamedTuple):
 
     @property
     def negligible(self) -> Array:
-        return self.weight <= eps(self.weight) ** _NEGLIGIBLE_POWER
+        return self.weight <= eps(self.weight) ** SHIFT_POWER
 
     @property
     def hopeless(self) -> Array:
@@ -48,7 +48,7 @@ def undamped(zero: Array) -> Damping:
 
 def more_damping(old: Damping) -> Damping:
     """After a wrong inertia. As in Ipopt, it first tries somewhat less than was needed before."""
-    least = eps(old.weight) ** _NEGLIGIBLE_POWER
+    least = eps(old.weight) ** SHIFT_POWER
     recalled = jnp.clip(old.needed / _MORE_DAMPING, least, _MOST_RECALLED)
     weight = jnp.maximum(_MORE_DAMPING * old.weight, recalled)
     return Damping(weight=weight, easing=jnp.full_like(weight, _FIRST_EASING), needed=weight)

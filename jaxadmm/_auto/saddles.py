@@ -24,6 +24,7 @@ _PUSH = 1e-2  # of each variable's size: well above any tolerance, and f is stil
 _RETURNED = 1e-2  # of the push: back within this, x was at a minimum
 _GONE = 8.0  # beyond this, it was not, even if the steps have come to rest elsewhere
 _FLAT = 1e-4  # scaled curvature that is not clearly of either sign
+FAINT = 1e-6  # a factor that needs no larger scaled shift than this rules out a saddle
 _LEAST_STEPS = 10
 _EFFORT = 1 / 32  # of the work so far: descent from a generic start avoids saddles anyway
 _SPECIAL_STEPS = 300  # but not from one that is symmetric, or is the point itself

@@ -17,7 +17,7 @@ from jaxadmm._model.operators import Operator, Sparse
 from jaxadmm._util.numerics import eps
 
 SWEEP_OPERATIONS = 4e9  # about a second's worth, so that a solve stays interruptible
-_SHIFT_POWER = 0.64  # eps to this power leaves a factor without pivoting a third of its digits
+SHIFT_POWER = 0.64  # eps to this power leaves a factor without pivoting a third of its digits
 
 
 class Hessian(NamedTuple):
@@ -68,7 +68,7 @@ class Solver:
 
     def shifts(self) -> tuple[float, float]:
         """The least `primal` and `dual` that it can bear, where H and J have entries near one."""
-        return (eps(self.like) ** _SHIFT_POWER,) * 2
+        return (eps(self.like) ** SHIFT_POWER,) * 2
 
     def number(self, value: Any) -> Array:
         return jnp.asarray(value, self.like.dtype)
