@@ -14,8 +14,11 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._util.numerics import dots
 
 _STEP_OVERHEAD = 5e4  # what the smallest first-order step costs, in arithmetic operations
+_CACHED_MATRIX = 2**19  # entries; a step waits for memory to deliver a larger one,
+_UNCACHED = 1.5  # which a blocked factorisation does not, so the wait is this much shorter
 _SPARE_STEPS = 200  # in a streak, beyond two for each variable
-_FIRST_STREAK = 5e11  # the most steps times variables cubed, until first-order steps catch up
+_FIRST_STREAK = 5e11  # the most steps times variables cubed, until first-order steps catch up,
+_LEAST_STREAK = 500  # but never fewer steps than this: a streak that is cut short is lost
 _BACKOFF = 4.0  # the wait grows by this factor after each streak
 _SHORT_STREAK = 10  # Newton steps
 
@@ -59,11 +62,8 @@ class Schedule(NamedTuple):
 def usual_wait(problem: Problem, recipe: Recipe) -> float:
     """The first-order steps that cost as much as a streak of typical length."""
     rows, size = problem.A.shape
-    return (
-        recipe.newton_wait
-        * newton_system.cost(problem)
-        / (_STEP_OVERHEAD + size * (4 * rows + size / 2))
-    )
+    entries = size * (4 * rows + size / 2) * (_UNCACHED if size**2 > _CACHED_MATRIX else 1)
+    return recipe.newton_wait * newton_system.cost(problem) / (_STEP_OVERHEAD + entries)
 
 
 def first(problem: Problem, recipe: Recipe, x: Array, warm: bool) -> Schedule:
@@ -108,7 +108,7 @@ def after_newton(problem: Problem, recipe: Recipe, old: Schedule, better: Array)
     taken = state.steps.astype(old.wait.dtype)
     # Finding the active set can take a step for each variable. On a large problem, a streak gets
     # that many only once first-order steps have had as long.
-    affordable = _FIRST_STREAK / size**3 * jnp.maximum(1, old.wait / usual)
+    affordable = max(_FIRST_STREAK / size**3, _LEAST_STREAK) * jnp.maximum(1, old.wait / usual)
     allowed = jnp.minimum(_SPARE_STEPS + 2 * size, affordable)
     more = ~state.failed & (taken < allowed) & (better | old.streak.travelled | ~state.solved)
     wasted = usual * (1 + taken / _SHORT_STREAK)

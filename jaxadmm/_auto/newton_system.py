@@ -10,6 +10,7 @@ from jax import Array
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._util import lapack
+from jaxadmm._util.elimination import solve_definite
 from jaxadmm._util.numerics import identity, positive_or_one
 
 _OVERHEAD = 3e5  # the cost of the smallest step
@@ -40,7 +41,7 @@ class DenseSystem(NamedTuple):
     def definite(self, shift: Array, penalty: float) -> Array:
         """Whether H + diag(shift) is, under that penalty on the equalities."""
         matrix = self.hessian + penalty * self.gram + identity(shift) * shift[None, :]
-        return jnp.isfinite(lapack.cholesky(matrix.T)[-1, -1])
+        return jnp.isfinite(lapack.cholesky(matrix)[-1, -1])
 
     def solve(
         self,
@@ -60,10 +61,6 @@ class DenseSystem(NamedTuple):
             matrix = basis * (terms(basis[0] * 0 + 1) + damping)[None, :]
         else:
             matrix = jax.vmap(terms)(basis) + basis * damping[None, :]
-        gram, count = self.gram, problem.equalities
-        if count < len(self.A):
-            weights = jnp.where(binding, self.weights, 0)[count:, None]
-            gram += self.A[count:].T @ (weights * self.A[count:])
-        # The matrix is symmetric, and its transpose is already in LAPACK's layout.
-        factor = lapack.cholesky((self.hessian + penalty * gram + matrix).T)
-        return lapack.solve_cholesky(factor, side)
+        count, matrix = problem.equalities, self.hessian + penalty * self.gram + matrix
+        weights = jnp.where(binding, penalty * self.weights, 0)
+        return solve_definite(matrix, self.A[count:], weights[count:], side)

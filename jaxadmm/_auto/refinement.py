@@ -26,7 +26,7 @@ from jaxadmm._util.control import select, when
 from jaxadmm._util.numerics import dots, identity, is_long
 from jaxadmm._util.stages import hot_stage, stage
 
-_LEAST_STEPS = 4  # in a sweep
+_LEAST_STEPS = 16  # in a sweep: as many cost about as much as forming a large Hessian
 _FIRM = 10.0  # the scaled penalty of the test for convexity
 _MISFIT = 0.1  # the scale is measured again if the model's gradient is out by this share
 

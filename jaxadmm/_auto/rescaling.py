@@ -1,7 +1,7 @@
 """When the steps adopt a newly measured scale, and what carries over."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxadmm._auto.memory import Units, restart
 from jaxadmm._auto.recipe import Recipe
@@ -38,7 +38,9 @@ def rescale(
 
     at = select(first & _steep(metric, here, inner), inner, here)
     # A row that the others imply has been left short. It is mostly rounding, and must stay so.
-    was, now = (positive_or_one(rows.scaled.row_squares(v)) for v in (rows.columns, metric**-0.5))
+    was, now = (
+        positive_or_one(rows.scaled.row_squares(v)) for v in (rows.columns, lax.rsqrt(metric))
+    )
     weights = was / now
     if scale.row_squares is not None:
         weights = 1 / positive_or_one(rows.weights**2 * scale.row_squares)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxadmm._core.limits import Allowance, Limits
 from jaxadmm._core.rows import Rows
@@ -123,7 +123,7 @@ def judge(
         noise, row_noise = jnp.where(flat, 0, noise + limits.noise.stationarity), limits.noise.rows
     errors = compare(tol, limits, jnp.abs(residual) + noise, forces, jnp.abs(violation) + row_noise)
 
-    columns = metric**-0.5
+    columns = lax.rsqrt(metric)
     excess = jnp.maximum(jnp.abs(residual) - _ROUNDING_ERRORS * noise, 0)
     stationarity, slope, resolution = norms(residual, columns * excess, columns * x / step)
     objective = value + penalty

@@ -26,8 +26,8 @@ def discount(ratios: Array) -> Array:
     return jnp.exp(logarithm * jnp.minimum(1, (logarithm / math.log(_CHANCE)) ** 2))
 
 
-def _unsettled(ratios: Array) -> Array:
-    return largest(jnp.maximum(ratios, 1 / ratios)) > _SETTLED
+def _unsettled(ratios: Array, factor: float = _SETTLED) -> Array:
+    return largest(jnp.maximum(ratios, 1 / ratios)) > factor
 
 
 def balance_columns(
@@ -78,7 +78,7 @@ def curvatures(hessian: Callable[[Array], Array], guess: Array) -> tuple[Array, 
         level = geometric_mean(lengths, 1)
         # A common factor is right after one pass, so only the spread calls for another.
         spread = jnp.where(lengths > 0, lengths / level, 1)
-        return count + 1, _unsettled(spread ** (1 / 4)), metric * level * spread, lengths > 0
+        return count + 1, _unsettled(spread, _SETTLED**4), metric * level * spread, lengths > 0
 
     start: tuple[Array, ...] = jnp.int32(0), jnp.bool_(True), guess, jnp.zeros(guess.shape, bool)
     count, _, metric, curved = loop(lambda c: c[1] & (c[0] < _MOST_PASSES), balance, start)

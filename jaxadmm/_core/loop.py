@@ -24,7 +24,11 @@ _LENIENT_TICKS = 2  # a lane idles once a stage is due, so only these last ones 
 
 
 def run(task: Task, rows: Rows) -> Solution:
-    state = loop(lambda s: s.running, lambda s: advance(task, rows, Pace(), s), start(task, rows))
+    def keep_going(state: State) -> Array:
+        # If this read one field alone, XLA would copy the whole loop to see if that is a counter.
+        return state.running & (state.stats.iterations >= 0)
+
+    state = loop(keep_going, functools.partial(advance, task, rows, Pace()), start(task, rows))
     return finish(task, rows, state)
 
 

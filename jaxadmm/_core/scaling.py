@@ -125,7 +125,8 @@ def _stiffness(geometry: Geometry, curvature: Array, slope: Array) -> Array:
     linear = geometric_mean(jnp.where(held, 0, changes), geometric_mean(changes, 0))
     # A cost that has all but vanished, as in a Gaussian's tail, must not drag the rest down.
     free = (coupled & ~held).astype(sizes.dtype)
-    roots, count = dots((jnp.maximum(changes, curvature * sizes**2) ** 0.25, free), (free, free))
+    fourth_roots = jnp.sqrt(jnp.sqrt(jnp.maximum(changes, curvature * sizes**2)))
+    roots, count = dots((fourth_roots, free), (free, free))
     linear = jnp.where(
         linear > 0, jnp.maximum(linear, _FAINT * (roots / positive_or_one(count)) ** 4), 0
     )

@@ -30,6 +30,7 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._transforms import batching, structured
 from jaxadmm._transforms.linear import Witness, solve_symmetric
 from jaxadmm._util.custom import with_jvp
+from jaxadmm._util.kernels import merged
 from jaxadmm._util.numerics import finite_or_zero, norm, positive_or_one, probe
 
 Along = Callable[[Callable[[Problem], Any]], Any]  # a function of the problem -> its tangent
@@ -122,8 +123,12 @@ def _optimum(problem: Problem, solution: Solution) -> _Optimum:
         join(jax.tree.leaves([getattr(solution, name) for name in MULTIPLIERS])),
     )
     frozen, at, prices = lax.stop_gradient((problem, x, multipliers))
-    near = linearise(frozen, at).of(frozen, unscaled_rows(frozen.A, x.dtype))
-    scale = measure_alone(*near, at, prices)[1]
+
+    def measure() -> Scale:
+        near = linearise(frozen, at).of(frozen, unscaled_rows(frozen.A, x.dtype))
+        return measure_alone(*near, at, prices)[1]
+
+    scale = merged(measure)
     subgradient = solution.residual - _force(problem, x, multipliers)
     return _Optimum(x=x, multipliers=multipliers, subgradient=subgradient, scale=scale)
 

@@ -12,12 +12,17 @@ from jaxadmm._core.interface import Pace, Task
 from jaxadmm._core.rows import Rows
 from jaxadmm._core.solution import Solution, Status
 from jaxadmm._core.state import RUNNING, State, finish, start, structured
-from jaxadmm._util.stages import stage
+from jaxadmm._model.problem import Problem
+from jaxadmm._util.lifting import programs_in
+from jaxadmm._util.stages import briefly, stage
 from jaxadmm._util.targets import default_target
 
 _SECONDS = 0.5  # of one round
 _FIRST_STEPS = 16  # whatever they cost; the time that they take decides how many come next
 _GROWTH = 64  # the most by which a round's steps exceed those already timed
+_BRIEF_OPERATIONS = 1e7  # unoptimised, these take about as long as a bare call's Python
+_PASSES = 50  # that a step makes over x
+_SHORT_SOLVE = 400  # steps; few solves take less
 
 
 @stage
@@ -33,6 +38,14 @@ def _finish(task: Task, rows: Rows, state: State) -> Solution:
     return structured(task, finish(task, rows, state))
 
 
+def _brief_steps(problem: Problem) -> int:
+    """How many run as unoptimised code, which compiles sooner. A short solve needs no other."""
+    entries = sum(leaf.size for leaf in jax.tree.leaves((problem.A, problem.A, problem.structure)))
+    operations = sum(program.operations for program in programs_in(problem))
+    steps = int(_BRIEF_OPERATIONS / (entries + operations + _PASSES * problem.layout.size))
+    return steps if steps >= _SHORT_SOLVE else 0
+
+
 def run(task: Task, observe: Callable[[State], bool] | None = None) -> Solution:
     """The result does not depend on where the rounds end.
 
@@ -44,10 +57,13 @@ def run(task: Task, observe: Callable[[State], bool] | None = None) -> Solution:
         task = task.placed(default_target())
         task, rows, state = _start(task.without_f())
         task = task._replace(problem=task.problem._replace(A=rows.user, **f))
-        steps, done, seen = _FIRST_STEPS, 0, 0
+        steps, done, seen, brief = _FIRST_STEPS, 0, 0, _brief_steps(task.problem)
         while int(np.asarray(state.status)) == RUNNING:
             began = time.perf_counter()
-            state = loop.advance(task, rows, Pace(steps=np.int32(1 if observe else steps)), state)
+            # Optimised code rounds differently, so the clock must not decide when it takes over.
+            pace = Pace(steps=np.int32(1 if observe else brief - done if done < brief else steps))
+            with briefly(done < brief):
+                state = loop.advance(task, rows, pace, state)
             if observe and seen < (seen := int(state.stats.iterations)) and observe(state):
                 stopped: Any = np.int32(Status.MAX_ITER)
                 return _finish(task.without_f(), rows, state._replace(status=stopped))

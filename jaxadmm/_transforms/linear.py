@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxadmm._util import lapack
 from jaxadmm._util.control import loop
+from jaxadmm._util.kernels import merged
 from jaxadmm._util.minres import minres
 from jaxadmm._util.numerics import eps, identity, largest, positive_or_one, probe
 from jaxadmm._util.tiles import CPU, Device, compacted
@@ -58,6 +59,8 @@ def solve_symmetric(
     size, itemsize = side.size, side.dtype.itemsize
 
     def lanes(dense: bool, device: Device) -> int:
+        if dense and device is CPU:  # LAPACK takes one matrix at a time anyway
+            return 1
         return device.lanes(size, itemsize * size * (_MATRICES * size if dense else _VECTORS))
 
     def solve(matvec: Matvec, side: Array) -> Array:
@@ -77,7 +80,7 @@ def solve_symmetric(
                 lambda: _least_squares(matvec, shortcut(), side, witness),
                 outcome,
                 wanted,
-                lambda device: 1 if device is CPU else lanes(True, device),  # one factor at a time
+                partial(lanes, True),
             )
         unsolved = wanted & ~outcome[1]
         found, solved = compacted(unsolved, usual, outcome, wanted, partial(lanes, direct))
@@ -92,7 +95,9 @@ def solve_symmetric(
             )
         return jnp.where(largest(jnp.abs(side)) == 0, 0, jnp.where(solved, unit * found, jnp.nan))
 
-    return lax.custom_linear_solve(matvec, side, solve, symmetric=True)
+    return lax.custom_linear_solve(
+        matvec, side, lambda *system: merged(partial(solve, *system)), symmetric=True
+    )
 
 
 def _matrix(matvec: Matvec, like: Array) -> Array:
@@ -131,7 +136,7 @@ def _refine(matvec: Matvec, approximate: Solver, side: Array) -> tuple[Array, Ar
         change, healthy = approximate(old.residual)
         found = old.found + change
         size = largest(jnp.abs(found))
-        image, shaken = jax.vmap(matvec)(jnp.stack([found, probe(found) * found]))
+        image, shaken = lax.map(matvec, jnp.stack([found, probe(found) * found]))
         residual, terms = side - image, jnp.abs(side) + jnp.abs(shaken)
         rounding = _ROUNDING_ERRORS * ulp * (size + largest(jnp.abs(side)))
         correction = largest(jnp.abs(change)) / positive_or_one(size)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
+Pairs = list[tuple[Array, Array]]
 
 _RUN = 16
 
@@ -94,7 +95,8 @@ def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
     carry = typed_as(carry, (condition, carry))
 
     def taken(carry: T) -> T:
-        return _in_lanes(condition, typed_as(body(carry), carry), carry)
+        new = typed_as(body(carry), carry)
+        return _where_they_differ(functools.partial(_first_in_lanes, condition), new, carry)
 
     return lax.cond(_in_any_lane(condition), taken, lambda carry: carry, carry)
 
@@ -109,21 +111,47 @@ def _in_any_lane_rule(size: int, mapped: list[bool], condition: Array) -> tuple[
     return _in_any_lane(jnp.any(condition)), False
 
 
-def _in_lanes(condition: Array, new: T, old: T) -> T:
-    """`new`, in the lanes where `condition` holds. Without lanes it is known to."""
-    known = _is_unmapped(condition)
-    return select(known | condition, new, old)
-
-
 @custom_vmap
-def _is_unmapped(condition: Array) -> Array:
-    return jnp.bool_(True)
+def _first_in_lanes(condition: Array, pairs: Pairs) -> list[Array]:
+    """The first of each pair, in the lanes where `condition` holds. Without lanes it does."""
+    return [first for first, _ in pairs]
 
 
-@_is_unmapped.def_vmap
-def _is_unmapped_rule(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
-    return jnp.bool_(False), False
+@_first_in_lanes.def_vmap
+def _first_in_lanes_rule(size: int, mapped: list[Any], condition: Array, pairs: Pairs) -> Any:
+    def each(condition: Array, pairs: Pairs) -> list[Array]:
+        return [jnp.where(condition, *pair) for pair in pairs]
+
+    if mapped[0]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, mapped)
+        return jax.vmap(each, axes)(condition, pairs), [True] * len(pairs)
+
+    def alike(pair: tuple[Array, Array], flags: tuple[bool, bool]) -> Any:
+        return pair if flags[0] == flags[1] else tuple(jnp.broadcast_arrays(*pair))
+
+    return _first_in_lanes(condition, list(map(alike, pairs, mapped[1]))), list(map(any, mapped[1]))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    """`jnp.where` on trees. On a CPU, a branch that copies compiles sooner than several loops."""
+
+    def masked(pairs: Pairs) -> list[Array]:
+        return [jnp.where(condition, *pair) for pair in pairs]
+
+    def branched(pairs: Pairs) -> list[Array]:
+        return lax.cond(condition, lambda: [p[0] for p in pairs], lambda: [p[1] for p in pairs])
+
+    def choose(pairs: Pairs) -> list[Array]:
+        if sum(jnp.size(first) > 1 for first, _ in pairs) < 2:
+            return masked(pairs)
+        pairs = typed_as(pairs, (condition, pairs))
+        return lax.platform_dependent(cpu=lambda: branched(pairs), default=lambda: masked(pairs))
+
+    return _where_they_differ(choose, if_true, if_false)
+
+
+def _where_they_differ(choose: Callable[[Pairs], list[Array]], first: T, second: T) -> T:
+    leaves, tree = jax.tree.flatten(first)
+    pairs = list(zip(leaves, tree.flatten_up_to(second), strict=True))
+    chosen = iter(choose([(a, b) for a, b in pairs if a is not b]))
+    return tree.unflatten(a if a is b else next(chosen) for a, b in pairs)

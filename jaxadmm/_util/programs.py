@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
-from jax.extend.core.primitives import cond_p, jit_p, while_p
+from jax.extend.core.primitives import cond_p, jit_p, scan_p, while_p
 
 from jaxadmm._util.fingerprint import RULED, UNDIFFERENTIATED, fingerprint
 from jaxadmm._util.pytree import nbytes
@@ -47,6 +47,14 @@ class Program:
             if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
                 varying.update(equation.outvars)
         return nbytes([variable.aval for variable in varying])
+
+    @functools.cached_property
+    def operations(self) -> float:
+        """About how many numbers it reads. Infinite if it has a loop."""
+        found = list(equations(self.jaxpr))
+        if any(equation.primitive in (scan_p, while_p) for equation in found):
+            return math.inf
+        return sum(getattr(atom.aval, "size", 1) for equation in found for atom in equation.invars)
 
     @property
     def branches(self) -> bool:

@@ -13,6 +13,8 @@ import jax
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import mlir
 
+from jaxadmm._util import kernels
+
 T = TypeVar("T")
 
 
@@ -55,6 +57,8 @@ def _evaluate(
 def _lower(target: Target, context: Any, *operands: Any, **options: Any) -> Any:
     if target is Target.HOST and context.module_context.lowering_parameters.for_export:
         target = Target.EXPORT
+    if target is Target.HOST and options["usual"] is target:
+        return kernels.lower(context, *operands, traced=options["traced"])
     return mlir.lower_fun(functools.partial(_evaluate, target, **options))(context, *operands)
 
 

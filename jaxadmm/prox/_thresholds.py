@@ -41,10 +41,10 @@ def _max(x: Array) -> Array:
 
 
 def _simplex_shift_jvp(
-    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
-    (x, total, steps), (dx, dtotal, _) = primals, tangents
-    shift = _simplex_shift(x, total, steps)
+    (x, _, steps, _), (dx, dtotal, _, _) = primals, tangents
+    shift = _simplex_shift(*primals)
     kept = (x > shift * steps).astype(x.dtype)
     return shift, (_sum(kept * dx) - dtotal) / positive_or_one(_sum(kept * steps))
 
@@ -70,8 +70,8 @@ def _shift_on(support: Array, x: Array, total: Array, steps: Array) -> Array:
 
 
 @with_jvp(_simplex_shift_jvp)
-def _simplex_shift(x: Array, total: Array, steps: Array) -> Array:
-    return _raise_shift(x, total, steps, _max((x - total) / steps))
+def _simplex_shift(x: Array, total: Array, steps: Array, first: Array) -> Array:
+    return _raise_shift(x, total, steps, first)
 
 
 def project_simplex_from(near: Array, x: Array, total: Array, steps: Array) -> Array:
@@ -91,8 +91,9 @@ def project_simplex(x: Array, total: Array, steps: Array | None = None) -> Array
     # Centring keeps the sum accurate when x is far away. It puts the first entry at `total`, which
     # is enforced, since the subtraction may leave nothing but rounding. Nearby it costs digits.
     centred = jnp.where(shifts == most, goal, jnp.minimum(point - steps * most, goal))
-    x = (x - point) + jnp.where(jnp.abs(most) * longest > _FAR * goal, centred, point)
-    return relu(x - steps * _simplex_shift(x, total, steps))
+    far = jnp.abs(most) * longest > _FAR * goal
+    x = (x - point) + jnp.where(far, centred, point)
+    return relu(x - steps * _simplex_shift(x, total, steps, jnp.where(far, 0, most)))
 
 
 def project_capped_simplex(

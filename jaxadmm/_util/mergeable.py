@@ -1,0 +1,99 @@
+"""Which operations XLA can emit inside one CPU kernel, and gains by it.
+
+The rest need its runtime: LAPACK, callbacks, scatters, sorts, and what it hands to a library, which
+is any product of two matrices and any long reduction. It fails to compile a kernel that has one.
+"""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.interpreters import mlir
+
+_OLDEST, _NEWEST = (0, 10, 0), (0, 12, 1)  # the versions of JAX on which these rules were tested
+_PLAIN = {
+    "abs", "add", "add_any", "and", "atan2", "broadcast_in_dim", "ceil", "clamp", "concatenate",
+    "cond", "convert_element_type", "copy", "cos", "div", "dot_general", "dynamic_slice",
+    "dynamic_update_slice", "eq", "erf", "exp", "expm1", "floor", "gather", "ge", "gt",
+    "integer_pow", "iota", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul",
+    "ne", "neg", "not", "or", "pad", "platform_index", "pow", "reduce", "reduce_and", "reduce_max",
+    "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "rsqrt",
+    "scan", "select_n", "shift_right_logical", "sign", "sin", "slice", "split", "sqrt", "square",
+    "squeeze", "stack", "stop_gradient", "sub", "tanh", "tile", "transpose", "unstack", "while",
+    "xor",
+}  # fmt: skip
+_CALLS = {  # and the option that holds what they call
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+_DTYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
+_LONG_REDUCTION = 4096  # entries
+_MOST_READ, _MOST_WRITTEN = 2**18, 2**15  # beyond, a launch costs nothing, and threads may help
+
+
+def known_compiler() -> bool:
+    """Flags can hand more operations to libraries."""
+    flagged = re.search("[xy]nn|onednn", os.environ.get("XLA_FLAGS", ""))
+    return _OLDEST <= jax.__version_info__[:3] <= _NEWEST and not flagged
+
+
+def permitted(context: Any) -> bool:
+    """In what is being lowered. XLA could not split a kernel, and an export outlives this XLA."""
+    module = context.module_context
+    axes = module.axis_context
+    alone = isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
+    return alone and not module.lowering_parameters.for_export and known_compiler()
+
+
+def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The program that an equation does no more than call on a CPU, with its last inputs."""
+    name, options = equation.primitive.name, equation.params
+    if platforms := options.get("branches_platforms"):
+        own = (i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+        return options["branches"][next(own)]
+    if name not in _CALLS or options.get("differentiated"):  # a checkpoint must stay one
+        return None
+    found = options[_CALLS[name]]
+    return found if hasattr(found, "consts") else ClosedJaxpr(found, [])
+
+
+def _inner(equation: JaxprEqn) -> list[Jaxpr]:
+    call = callee(equation)
+    return list(jaxprs_in_params(equation.params)) if call is None else [call.jaxpr]
+
+
+def holds(equation: JaxprEqn) -> bool:
+    name, inner = equation.primitive.name, _inner(equation)
+    if equation.effects or not (name in _PLAIN or name in _CALLS):
+        return False
+    reads = _LONG_REDUCTION - 1 if name.startswith("reduce") else _MOST_READ
+    if not (
+        _fit(equation.invars, reads)
+        and _fit(equation.outvars, _MOST_READ if inner else _MOST_WRITTEN)
+    ):
+        return False
+    if name == "dot_general" and not _has_vector(equation):
+        return False
+    return all(all(map(holds, jaxpr.eqns)) for jaxpr in inner)
+
+
+def _fit(atoms: Sequence[Any], most: int) -> bool:
+    kinds = (atom.aval for atom in atoms)
+    return all(str(getattr(kind, "dtype", "")) in _DTYPES and kind.size <= most for kind in kinds)
+
+
+def _has_vector(product: JaxprEqn) -> bool:
+    """Of two vectors, XLA may make a reduction."""
+    shapes = [atom.aval.shape for atom in product.invars]  # type: ignore[attr-defined]
+    free = [
+        math.prod(size for axis, size in enumerate(shape) if axis not in (*summed, *mapped))
+        for shape, summed, mapped in zip(shapes, *product.params["dimension_numbers"], strict=True)
+    ]
+    return min(free) == 1 and (max(free) > 1 or math.prod(shapes[0]) < _LONG_REDUCTION)
