@@ -52,9 +52,9 @@ def peak_bytes(function: Callable[[], Any]) -> int:
     return peak
 
 
-def task_of(i: Instance) -> Task:
+def task_of(i: Instance, tol: float = 1e-5) -> Task:
     """What `i.solve()` hands to the loop, for measuring its parts."""
-    options = Auto(), i.tolerance(), 10**5, None, 0, False
+    options = Auto(), i.tolerance(tol), 10**5, None, 0, False
     return read_task(i.f, i.x0, i.h, Constraints(A=i.A, b=i.b), i.args, *options)
 
 

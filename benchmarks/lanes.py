@@ -12,9 +12,9 @@ from jaxadmm._transforms.instances import Instances
 from jaxadmm._util.targets import Target
 
 
-def counted(batch: Batch) -> tuple[Solution, lockstep.Usage | None]:
+def counted(batch: Batch, tol: float = 1e-5) -> tuple[Solution, lockstep.Usage | None]:
     """The solutions, and what the lanes did."""
-    tasks = batch.map(task_of)
+    tasks = batch.map(lambda instance: task_of(instance, tol))
     count = len(tasks.max_iter)
     instances = Instances.of(tasks, (count,), tuple((0,) for _ in jax.tree.leaves(tasks)))
     return lockstep.run(instances, Target.ACCELERATOR, counted=True)

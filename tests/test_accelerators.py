@@ -42,7 +42,8 @@ def test_a_nan_spoils_only_its_own_shift():
 def test_an_accelerators_tiles_solve_a_batch_in_float32_and_are_mostly_busy(monkeypatch):
     monkeypatch.setattr(plan, "_RUNGS", (1, 8))  # each width compiles apart
     batch = Batch.of(128, shared=True)
-    solutions, usage = jax.jit(counted)(jax.tree.map(np.float32, batch))
+    tol = 5e-5  # at 1e-5, rounding in float32 stalls about one instance in a thousand
+    solutions, usage = jax.jit(counted, static_argnums=1)(jax.tree.map(np.float32, batch), tol)
     assert solutions.success.all() and solutions.x.dtype == np.float32
     for instance, x, multipliers in zip(
         batch.each(), solutions.x, solutions.multipliers, strict=True

@@ -183,12 +183,12 @@ def drifting(first_size: Array, outcome: Outcome) -> Array:
 def lipschitz_rule(
     recipe: Recipe, iterate: Iterate, outcome: Outcome, penalty: Array, stepsize: Array
 ) -> Array:
-    """Try a slightly smaller M, but allow for a larger penalty. An eager rejection doubles it.
+    """Try a slightly smaller M, and follow the penalty. An eager rejection doubles it.
 
     A later one must not: it halves lambda to make the subproblem easier, which that would undo.
     """
     inner, c = iterate.memory.inner, iterate.penalty
     M = inner.momentum.lipschitz
-    stiffer = jnp.maximum(penalty - c, 0) * jnp.minimum(1, M / c)
+    stiffer = (penalty - c) * jnp.minimum(1, M / c)
     M = jnp.where(outcome.accepted, recipe.relax * M + stiffer, jnp.where(inner.eager, 2 * M, M))
     return jnp.clip(M, 1 / stepsize, huge(M))

@@ -29,6 +29,7 @@ class Pace(NamedTuple):
     """Limits on one round, set by whoever drives the loop."""
 
     steps: Any = None  # pause after this many steps; None never pauses
+    until: Any = None  # pause too when the whole run has taken this many gradients
     lenient: Any = True  # whether a stage that could wait may become due
 
 

@@ -55,7 +55,10 @@ def _sweeps(task: Task, rows: Rows, pace: Pace, first: State) -> State:
     """Sweep, judge and update, until another stage is due or `pace` calls for a pause."""
 
     def left(state: State) -> Array | None:
-        return None if pace.steps is None else pace.steps - (state.work - first.work)
+        if pace.steps is None:
+            return None
+        steps, taken = pace.steps - (state.work - first.work), state.stats.gradient_evaluations
+        return steps if pace.until is None else jnp.minimum(steps, pace.until - taken)
 
     def sweep(carry: tuple[State, Array]) -> tuple[State, Array]:
         state = carry[0]

@@ -21,8 +21,8 @@ _SECONDS = 0.5  # of one round
 _FIRST_STEPS = 16  # whatever they cost; the time that they take decides how many come next
 _GROWTH = 64  # the most by which a round's steps exceed those already timed
 _BRIEF_OPERATIONS = 1e7  # unoptimised, these take about as long as a bare call's Python
-_PASSES = 50  # that a step makes over x
-_SHORT_SOLVE = 400  # steps; few solves take less
+_PASSES, _FIXED = 50, 40  # that a step makes over x, and the entries that starting one is worth
+_SHORT_SOLVE = 400  # gradients; few solves take fewer
 
 
 @stage
@@ -42,7 +42,9 @@ def _brief_steps(problem: Problem) -> int:
     """How many run as unoptimised code, which compiles sooner. A short solve needs no other."""
     entries = sum(leaf.size for leaf in jax.tree.leaves((problem.A, problem.A, problem.structure)))
     operations = sum(program.operations for program in programs_in(problem))
-    steps = int(_BRIEF_OPERATIONS / (entries + operations + _PASSES * problem.layout.size))
+    steps = int(
+        _BRIEF_OPERATIONS / (entries + operations + _PASSES * (problem.layout.size + _FIXED))
+    )
     return steps if steps >= _SHORT_SOLVE else 0
 
 
@@ -61,8 +63,9 @@ def run(task: Task, observe: Callable[[State], bool] | None = None) -> Solution:
         while int(np.asarray(state.status)) == RUNNING:
             began = time.perf_counter()
             # Optimised code rounds differently, so the clock must not decide when it takes over.
-            pace = Pace(steps=np.int32(1 if observe else brief - done if done < brief else steps))
+            until = np.int32(brief) if done < brief else None
             with briefly(done < brief):
+                pace = Pace(steps=np.int32(1 if observe else steps), until=until)
                 state = loop.advance(task, rows, pace, state)
             if observe and seen < (seen := int(state.stats.iterations)) and observe(state):
                 stopped: Any = np.int32(Status.MAX_ITER)

@@ -152,6 +152,6 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 def _where_they_differ(choose: Callable[[Pairs], list[Array]], first: T, second: T) -> T:
     leaves, tree = jax.tree.flatten(first)
-    pairs = list(zip(leaves, tree.flatten_up_to(second), strict=True))
+    pairs = list(zip(leaves, jax.tree.leaves(second), strict=True))
     chosen = iter(choose([(a, b) for a, b in pairs if a is not b]))
-    return tree.unflatten(a if a is b else next(chosen) for a, b in pairs)
+    return jax.tree.unflatten(tree, (a if a is b else next(chosen) for a, b in pairs))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._util import lapack
-from jaxadmm._util.control import repeat
+from jaxadmm._util.control import repeat, typed_as
 from jaxadmm._util.numerics import dot
 
-_TINY = 32  # unknowns, and rows added
+_TINY = 32  # unknowns, and added rows: the loops are 2.5 times faster at 20, and slower at 50
 
 
 def solve_definite(matrix: Array, rows: Array, weights: Array, side: Array) -> Array:
@@ -20,37 +20,42 @@ def solve_definite(matrix: Array, rows: Array, weights: Array, side: Array) -> A
         whole = matrix + rows.T @ (weights[:, None] * rows) if len(rows) else matrix
         return lapack.solve_cholesky(lapack.cholesky(whole), side)
 
-    def by_loops() -> Array:
-        def add(i: Array, total: Array) -> Array:
-            return total + jnp.outer(_at(weights, i) * _at(rows, i), _at(rows, i))
-
-        return _eliminate(repeat(len(rows), add, matrix) if len(rows) else matrix, side)
-
     if max(rows.shape) > _TINY:
         return by_library()
-    return lax.platform_dependent(cpu=by_loops, default=by_library)
+    return lax.platform_dependent(
+        cpu=lambda: _eliminate(matrix, rows, weights, side), default=by_library
+    )
 
 
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def _eliminate(matrix: Array, side: Array) -> Array:
-    """Gauss's method without pivoting, which is as stable as Cholesky's on such a matrix."""
-    size = len(side)
-    places = lax.iota(jnp.int32, size)
+def _put(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
-    def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = _at(system[0], k)
-        factors = jnp.where(places > k, row / _at(row, k), 0)
-        return system[0] - jnp.outer(factors, row), system[1] - factors * _at(system[1], k)
 
-    upper, reduced = repeat(size, eliminate, (matrix, side))
+def _eliminate(matrix: Array, rows: Array, weights: Array, side: Array) -> Array:
+    """Doolittle's method, which finds each row of U = D L^T by one product with those before it.
+
+    The added rows join that product, and the right side is one more column.
+    """
+    size, count = len(side), len(rows)
+    places = lax.iota(jnp.int32, size + 1)
+    system = jnp.concatenate([matrix, side[:, None]], axis=1)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        known, scales = carry
+        row = _at(system, k) + (scales * _at(known, k, axis=1)) @ known
+        row = jnp.where(places >= k, row, 0)
+        scale = jnp.where(_at(row, k) > 0, -1 / _at(row, k), jnp.nan)
+        return _put(known, count + k, row), _put(scales, count + k, scale)
+
+    start = jnp.pad(rows, ((0, size), (0, 1))), jnp.pad(weights, (0, size))
+    known, scales = repeat(size, eliminate, typed_as(start, system))
 
     def substitute(done: Array, x: Array) -> Array:
         k = size - 1 - done
-        row = _at(upper, k)
-        pivot = jnp.where(_at(row, k) > 0, _at(row, k), jnp.nan)
-        return jnp.where(places == k, (_at(reduced, k) - dot(row, x)) / pivot, x)
+        return _put(x, k, _at(scales, count + k) * dot(_at(known, count + k), x))
 
-    return repeat(size, substitute, jnp.zeros_like(reduced))
+    return repeat(size, substitute, typed_as(-(places == size).astype(side.dtype), known))[:size]

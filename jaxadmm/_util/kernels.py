@@ -21,6 +21,7 @@ from jaxadmm._util import mergeable, runs
 
 T = TypeVar("T")
 
+_func: Any = func  # its stubs lack the builders
 _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 
@@ -93,19 +94,18 @@ def _lower_kernel(context: Any, *operands: Any, part: ClosedJaxpr) -> Any:
     members, module = [mlir.ir_constant(np.int32(0)), *operands], context.module_context
     packed = stablehlo.tuple(members)
     with ir.InsertionPoint(module.module.body):
-        kernel = func.FuncOp("kernel", ([packed.type], []), visibility="private")
+        kernel = _func.FuncOp("kernel", ([packed.type], []), visibility="private")
     module.symbol_table.insert(kernel)
     with ir.InsertionPoint(block := kernel.add_entry_block()):
-        first, *own = (
-            stablehlo.get_tuple_element(*block.arguments, i) for i in range(len(members))
-        )
+        (taken,) = block.arguments
+        first, *own = (stablehlo.get_tuple_element(taken, i) for i in range(len(members)))
         body = mlir.lower_fun(jaxpr_as_fun(part))
         results = [first, *body(context.replace(const_lowering={}), *own)]
-        func.ReturnOp(results)
+        _func.ReturnOp(results)
     kind = ir.FunctionType.get([packed.type], [result.type for result in results])
     kernel.attributes["function_type"] = ir.TypeAttr.get(kind)
-    call = func.CallOp(kernel, [packed])
-    marks = {key: ir.StringAttr.get(value) for key, value in _MARKS.items()}
+    call = _func.CallOp(kernel, [packed])
+    marks: dict[str, Any] = {key: ir.StringAttr.get(value) for key, value in _MARKS.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
     return list(call.results)[1:]
 
