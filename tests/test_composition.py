@@ -13,6 +13,8 @@ from jax.experimental import sparse
 import jaxadmm
 from jaxadmm import Status, prox
 from jaxadmm._core import loop
+from jaxadmm._model.constraints import Constraints
+from jaxadmm._solve import read_task
 from jaxadmm._transforms import host
 
 TARGETS = TARGET + 0.1 * np.random.default_rng(0).uniform(-1, 1, (4, 3))
@@ -179,3 +181,37 @@ def test_a_round_is_as_long_as_its_own_problem_allows(monkeypatch):
     toy(tol=1e-20)  # on a clock by which each round takes five seconds
     assert len(budgets) > 5
     assert max(budgets) <= 20
+
+
+def test_optimised_code_takes_over_at_the_same_step_on_any_clock(monkeypatch):
+    def handover(seconds):
+        starts, advance = [], loop.advance
+
+        def watched(task, rows, pace, state):
+            if pace.until is None:
+                starts.append(int(state.stats.gradient_evaluations))
+            return advance(task, rows, pace, state)
+
+        with monkeypatch.context() as patch:
+            clock = types.SimpleNamespace(perf_counter=itertools.count(step=seconds).__next__)
+            patch.setattr(host, "time", clock)
+            patch.setattr(host, "_brief_steps", lambda problem: 150)
+            patch.setattr(loop, "advance", watched)
+            toy(tol=1e-20)
+        return starts[0]
+
+    assert 150 <= handover(5) == handover(1e-6) < 200
+
+
+def test_only_cheap_steps_start_unoptimised():
+    def steps(f, size):
+        options = jaxadmm.Auto(), None, 10, None, 0, False
+        return host._brief_steps(
+            read_task(f, np.ones(size), None, Constraints(), (), *options).problem
+        )
+
+    def looped(x):
+        return jax.lax.fori_loop(0, 1000, lambda _, v: jnp.sin(v), x).sum()
+
+    assert steps(lambda x: x @ x, 3) > 1000
+    assert steps(lambda x: x @ x, 10_000) == steps(looped, 3) == 0

@@ -81,6 +81,7 @@ def test_the_penalty_rule(state, seen, result, penalty):
     [
         (iterate(), outcome(), 10, 20),
         (iterate(), outcome(), 20, 30),
+        (iterate(), outcome(), 5, 15),
         (iterate(), outcome(NO), 10, 80),
         (iterate(eager=NO), outcome(NO), 10, 40),
     ],
