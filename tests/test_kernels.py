@@ -94,6 +94,21 @@ def test_a_loop_is_cut_around_what_needs_the_runtime():
 
 
 @merges
+def test_long_unrolled_code_is_cut_into_short_kernels():
+    @jax.jit
+    def unrolled(x):
+        for _ in range(5 * mergeable.LONGEST_RUN // 2):
+            x = lax.sqrt(x + x)
+        return x
+
+    def looped(x):
+        return lax.while_loop(lambda v: v[0] < 1, unrolled, x)
+
+    assert compare(unrolled, np.array([0.5, 3])) == 5
+    assert compare(looped, np.array([0.5, 3])) == 5 + 1  # and the condition
+
+
+@merges
 def test_inputs_that_xla_finds_unused():
     def function(x, unused, count, empty):
         kept = lax.while_loop(lambda c: c[0][0] < 5, lambda c: (c[0] + 1, c[1]), (x, unused))[0]

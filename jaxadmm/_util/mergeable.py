@@ -36,6 +36,9 @@ _CALLS = {  # and the option that holds what they call
 _DTYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
 _LONG_REDUCTION = 4096  # entries
 _MOST_READ, _MOST_WRITTEN = 2**18, 2**15  # beyond, a launch costs nothing, and threads may help
+# Compiling a kernel takes more than linear time in its length, and an unrolled `f` can be long.
+LONGEST_RUN = 256  # equations
+_LONGEST_BODY = 1024  # of a loop or branch, which cannot be cut. A step has 750 with a short `f`
 
 
 def known_compiler() -> bool:
@@ -81,7 +84,12 @@ def holds(equation: JaxprEqn) -> bool:
         return False
     if name == "dot_general" and not _has_vector(equation):
         return False
-    return all(all(map(holds, jaxpr.eqns)) for jaxpr in inner)
+    return all(_length(jaxpr) <= _LONGEST_BODY and all(map(holds, jaxpr.eqns)) for jaxpr in inner)
+
+
+def _length(jaxpr: Jaxpr) -> int:
+    """With its calls inlined."""
+    return sum(1 if call is None else _length(call.jaxpr) for call in map(callee, jaxpr.eqns))
 
 
 def _fit(atoms: Sequence[Any], most: int) -> bool:

@@ -48,8 +48,7 @@ def inline(
 
 def cut(whole: Jaxpr, equations: list[JaxprEqn], results: list[Any]) -> list[Run]:
     equations, needed, runs = _live(equations, results), set(_variables(results)), []
-    for joined, group in itertools.groupby(_joining(equations), lambda pair: pair[1]):
-        run = [equation for equation, _ in group][::-1]
+    for run, joined in _groups(equations):
         made = _variables(variable for equation in run for variable in equation.outvars)
         used = _variables(atom for equation in run for atom in equation.invars)
         inputs, outputs = [v for v in used if v not in made], [v for v in made if v in needed]
@@ -72,6 +71,14 @@ def _live(equations: list[JaxprEqn], results: list[Any]) -> list[JaxprEqn]:
             kept.append(equation)
             needed.update(_variables(equation.invars))
     return kept[::-1]
+
+
+def _groups(equations: list[JaxprEqn]) -> Iterable[tuple[list[JaxprEqn], bool]]:
+    """From the last run to the first, each with whether it belongs in a kernel."""
+    for joined, group in itertools.groupby(_joining(equations), lambda pair: pair[1]):
+        backwards = [equation for equation, _ in group]
+        for start in range(0, len(backwards), mergeable.LONGEST_RUN):
+            yield backwards[start : start + mergeable.LONGEST_RUN][::-1], joined
 
 
 def _joining(equations: list[JaxprEqn]) -> Iterable[tuple[JaxprEqn, bool]]:
