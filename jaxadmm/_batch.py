@@ -103,6 +103,8 @@ def _run(program: Program, mesh: Mesh, shared: list[Any], chunk: list[Any]) -> l
         one = functools.partial(jax.core.eval_jaxpr, program.jaxpr, shared)
         return lapack.vmap(one, program.jaxpr)(*chunk)
 
+    if mesh.size == 1:  # under `shard_map`, no kernels would be merged
+        return local(shared, chunk)
     # The program was traced outside the mesh, so it does not say which of its values vary.
     spread = jax.shard_map(
         local, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
