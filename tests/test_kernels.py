@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TARGET, close, toy
+from helpers import TARGET, close, on_simplex, toy
 from jax import lax
 
+import jaxadmm
+from jaxadmm._transforms import lockstep
 from jaxadmm._util import mergeable
 from jaxadmm._util.control import select, when
 from jaxadmm._util.elimination import solve_definite
@@ -126,6 +128,37 @@ def test_a_solve_is_merged_unless_it_is_exported_or_split():
     mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
     split = jax.device_put(np.ones(4), jax.NamedSharding(mesh, jax.P("i")))
     assert kernels(jax.jit(lambda x: merged(lambda: jnp.exp(x) / x.sum())).lower(split)) == 0
+
+
+@merges
+def test_batch_on_one_device_is_merged(monkeypatch):
+    first, answers, permitted = jax.devices()[:1], [], mergeable.permitted
+    monkeypatch.setattr(jax, "devices", lambda: first)
+    monkeypatch.setattr(
+        mergeable, "permitted", lambda c: answers.append(permitted(c)) or answers[-1]
+    )
+    targets = np.random.default_rng(0).standard_normal((5, 3))
+    found = jaxadmm.batch(toy, targets, chunk_size=2, progress=False)
+    close(found.x, list(map(on_simplex, targets)))
+    assert set(answers) == {True}
+
+
+@merges
+@pytest.mark.parametrize("size, split, tiled", [(20, 0, False), (300, 0, True), (20, 1, True)])
+def test_small_shared_matrices_go_in_turn_where_kernels_merge(size, split, tiled, monkeypatch):
+    P, runs, run = np.eye(size), [], lockstep.run
+    monkeypatch.setattr(lockstep, "run", lambda *inputs: runs.append(1) or run(*inputs))
+
+    @jax.vmap
+    def solve(r):
+        data = {"h": jaxadmm.prox.Box(0, 1), "A": P[:2], "b": np.ones(2)}
+        return jaxadmm.solve(lambda x: x @ P @ x + r @ x, np.zeros(size), **data).x
+
+    if split:
+        mesh = jax.sharding.Mesh(jax.devices(), "i")
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    jax.eval_shape(solve, np.ones((512, size)))
+    assert bool(runs) == tiled
 
 
 def test_an_unknown_compiler_gets_no_marks(monkeypatch):

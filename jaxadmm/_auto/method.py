@@ -49,7 +49,7 @@ class Auto(Method):
     Attributes:
         batching: How `jax.vmap` runs a batch. `"sequential"` solves one instance after another;
             `"lockstep"` advances many with each kernel. `"auto"` is the second on accelerators,
-            and on a CPU for large batches of small problems that share their matrices.
+            and on a CPU for some large batches that are sparse or share their matrices.
         lanes: The most instances that one kernel advances under `"lockstep"`. `None` fills the
             device, within a bound on memory.
     """

@@ -12,6 +12,7 @@ from jaxadmm._linear.schur import FewRowsSolver
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.problem import Coupling
 from jaxadmm._transforms.instances import Instances
+from jaxadmm._util import mergeable
 from jaxadmm._util.lifting import programs_in
 from jaxadmm._util.programs import Program
 from jaxadmm._util.pytree import nbytes
@@ -28,6 +29,7 @@ _VECTOR = 16  # a CPU's matrix products work on so many lanes at once
 _LEAST_BATCH = 256  # on a CPU: with fewer, the last tiles are too empty
 _LEAST_SPARSE_BATCH = 32  # but sharing calls of the host pays sooner
 _MOST_VARIABLES = 400  # with more, one instance's products are as efficient as a tile's
+_CACHE_BYTES = 2**19  # merged kernels read smaller matrices from a core's cache, and beat a tile
 _OWN_VECTORS = 16  # an instance with more data of its own has nothing to gain from its neighbours
 
 
@@ -94,6 +96,7 @@ def pays_on_cpu(instances: Instances) -> bool:
         task.method._scaled
         and instances.count >= _LEAST_BATCH
         and size <= _MOST_VARIABLES
+        and (nbytes(task) > _CACHE_BYTES or not mergeable.expected())
         and not instances.row_axes
         and instances.own_bytes <= _OWN_VECTORS * vector
         and problem.h.elementwise

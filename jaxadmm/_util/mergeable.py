@@ -55,6 +55,11 @@ def permitted(context: Any) -> bool:
     return alone and not module.lowering_parameters.for_export and known_compiler()
 
 
+def expected() -> bool:
+    """A guess at `permitted` while tracing, when only a mesh tells of other devices."""
+    return known_compiler() and jax.sharding.get_abstract_mesh().size <= 1
+
+
 def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
     """The program that an equation does no more than call on a CPU, with its last inputs."""
     name, options = equation.primitive.name, equation.params
