@@ -1,4 +1,4 @@
-"""Batches of QP-BC instances (B = 100, l = 25) on the CPU: in turn, in lock step, and by Ipopt."""
+"""Batches of QP-BC instances with 25 rows on the CPU: in turn, in lock step, and by Ipopt."""
 
 import argparse
 import dataclasses
@@ -18,7 +18,8 @@ from benchmarks.check import check
 from benchmarks.common import compiled, print_header, print_machine, print_row, timed
 from problems import Instance, Row, generate
 
-_ROW = Row("qpbc", 1.0, 100, 1, 25)
+_VARIABLES = 100
+_ROWS = 25
 _SHARING = ("shared", "separate")
 _ROUNDS = 5  # of timing, with the strategies taking turns so that a busy spell hits both
 
@@ -30,12 +31,12 @@ class Batch(NamedTuple):
     common: Instance | None
 
     @classmethod
-    def of(cls, count: int, shared: bool) -> "Batch":
-        key = jax.random.key(1)
+    def of(cls, count: int, shared: bool, variables: int = _VARIABLES) -> "Batch":
+        key, row = jax.random.key(1), Row("qpbc", 1.0, variables, 1, _ROWS)
         if shared:
-            return cls(jax.random.normal(key, (count, _ROW.blocks)), generate(key, _ROW))
+            return cls(jax.random.normal(key, (count, variables)), generate(key, row))
         return cls(
-            jax.vmap(functools.partial(generate, row=_ROW))(jax.random.split(key, count)), None
+            jax.vmap(functools.partial(generate, row=row))(jax.random.split(key, count)), None
         )
 
     def instance(self, own: Any) -> Instance:
@@ -74,13 +75,13 @@ def _in_turns(*runs: tuple[str, Batch]) -> list[tuple[int, float, float]]:
     ]
 
 
-def _helper_seconds(count: int) -> float:
-    instances = Batch.of(count, shared=False).own
+def _helper_seconds(count: int, variables: int) -> float:
+    instances = Batch.of(count, shared=False, variables=variables).own
     return timed(lambda: jaxadmm.batch(Instance.solve, instances, progress=False), repeats=4)[1]
 
 
-def _on_cpus(devices: int, count: int) -> float:
-    code = f"from benchmarks.batches import _helper_seconds; print(_helper_seconds({count}))"
+def _on_cpus(devices: int, count: int, variables: int) -> float:
+    code = f"from benchmarks import batches; print(batches._helper_seconds({count}, {variables}))"
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
@@ -95,8 +96,8 @@ def _ipopt_seconds(instance: Instance) -> float:
     return outcome.seconds
 
 
-def _other_seconds(batch: Batch, count: int) -> dict[str, float]:
-    others = {f"`batch`, CPU devices: {n}": _on_cpus(n, count) for n in (1, 2)}
+def _other_seconds(batch: Batch, count: int, variables: int) -> dict[str, float]:
+    others = {f"`batch`, CPU devices: {n}": _on_cpus(n, count, variables) for n in (1, 2)}
     if importlib.util.find_spec("casadi"):
         others["Ipopt"] = sum(map(_ipopt_seconds, batch.each()))
     return others
@@ -105,13 +106,14 @@ def _other_seconds(batch: Batch, count: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=512)
+    parser.add_argument("--variables", type=int, default=_VARIABLES)
     parser.add_argument("--matrices", nargs="+", choices=_SHARING, default=_SHARING)
     options = parser.parse_args()
-    count = options.count
+    count, variables = options.count, options.variables
     print_machine()
     print_header("matrices", "run", "certified", "seconds", "over in turn", "working memory, MB")
     for name in options.matrices:
-        batch, larger = (Batch.of(size, name == "shared") for size in (count, 10 * count))
+        batch, larger = (Batch.of(n, name == "shared", variables) for n in (count, 10 * count))
         runs = {
             "in turn": ("sequential", batch),
             "lock step": ("lockstep", batch),
@@ -123,7 +125,7 @@ def main() -> None:
         for run, (passed, seconds, memory) in zip(runs, results, strict=True):
             print_row(name, run, passed, seconds, seconds / results[0][1], memory)
         if name == "separate":
-            for run, seconds in _other_seconds(batch, count).items():
+            for run, seconds in _other_seconds(batch, count, variables).items():
                 print_row(name, run, "-", seconds, seconds / results[0][1], "-")
 
 
