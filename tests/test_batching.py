@@ -65,14 +65,15 @@ def test_a_cpu_takes_lock_step_only_where_it_pays(monkeypatch):
 
     choose = batching._in_lock_step
     monkeypatch.setattr(batching, "_in_lock_step", spy)
+    shared = functools.partial(toy, x0=np.zeros(300), A=np.eye(250, 300))  # too large for a cache
     for count, solve in (
-        (300, toy),
-        (20, toy),
-        (300, lambda target: toy(A=target[None])),
-        (300, functools.partial(toy, h=prox.Simplex())),
+        (300, shared),
+        (20, shared),
+        (300, lambda target: shared(A=np.eye(250, 300) * target[0], args=(np.ones(300),))),
+        (300, functools.partial(shared, h=prox.Simplex())),
     ):
         with pytest.raises(InterruptedError):
-            jax.eval_shape(jax.vmap(solve), np.ones((count, 3)))
+            jax.eval_shape(jax.vmap(solve), np.ones((count, 300)))
     assert chosen == [True, False, False, False]
 
 
