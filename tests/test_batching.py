@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from helpers import TARGET, close, distance, on_simplex, solved, toy
 
 import jaxadmm
 from jaxadmm import Status, prox
-from jaxadmm._transforms import batching
+from jaxadmm._transforms import lockstep
+from jaxadmm._util import mergeable
 from problems import generate, rows
 
 TARGETS = np.random.default_rng(0).standard_normal((7, 3))
@@ -56,25 +58,38 @@ def test_nested(name):
     close(solutions.multipliers[0], 4 * solutions.multipliers[1])
 
 
-def test_a_cpu_takes_lock_step_only_where_it_pays(monkeypatch):
-    chosen = []
+def takes_lock_step(mapped, inputs):
+    with mock.patch.object(lockstep, "run", wraps=lockstep.run) as run:
+        jax.eval_shape(mapped, inputs)
+    return run.called
 
-    def spy(instances, on_cpu):
-        chosen.append(choose(instances, on_cpu))
-        raise InterruptedError
 
-    choose = batching._in_lock_step
-    monkeypatch.setattr(batching, "_in_lock_step", spy)
+def test_a_cpu_takes_lock_step_only_where_it_pays():
     shared = functools.partial(toy, x0=np.zeros(300), A=np.eye(250, 300))  # too large for a cache
-    for count, solve in (
+    cases = (
         (300, shared),
         (20, shared),
         (300, lambda target: shared(A=np.eye(250, 300) * target[0], args=(np.ones(300),))),
         (300, functools.partial(shared, h=prox.Simplex())),
-    ):
-        with pytest.raises(InterruptedError):
-            jax.eval_shape(jax.vmap(solve), np.ones((count, 300)))
+    )
+    chosen = [takes_lock_step(jax.vmap(solve), np.ones((count, 300))) for count, solve in cases]
     assert chosen == [True, False, False, False]
+
+
+@pytest.mark.skipif(not mergeable.known_compiler(), reason="no kernel is merged")
+@pytest.mark.parametrize("size, split, tiled", [(20, 0, False), (300, 0, True), (20, 1, True)])
+def test_small_shared_matrices_go_in_turn_where_kernels_merge(size, split, tiled):
+    P = np.eye(size)
+
+    @jax.vmap
+    def solve(r):
+        data = {"h": prox.Box(0, 1), "A": P[:2], "b": np.ones(2)}
+        return jaxadmm.solve(lambda x: x @ P @ x + r @ x, np.zeros(size), **data).x
+
+    if split:
+        mesh = jax.sharding.Mesh(jax.devices(), "i")
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    assert takes_lock_step(solve, np.ones((512, size))) == tiled
 
 
 def test_an_empty_batch():

@@ -8,7 +8,6 @@ from helpers import TARGET, close, on_simplex, toy
 from jax import lax
 
 import jaxadmm
-from jaxadmm._transforms import lockstep
 from jaxadmm._util import mergeable
 from jaxadmm._util.control import select, when
 from jaxadmm._util.elimination import solve_definite
@@ -141,24 +140,6 @@ def test_batch_on_one_device_is_merged(monkeypatch):
     found = jaxadmm.batch(toy, targets, chunk_size=2, progress=False)
     close(found.x, list(map(on_simplex, targets)))
     assert set(answers) == {True}
-
-
-@merges
-@pytest.mark.parametrize("size, split, tiled", [(20, 0, False), (300, 0, True), (20, 1, True)])
-def test_small_shared_matrices_go_in_turn_where_kernels_merge(size, split, tiled, monkeypatch):
-    P, runs, run = np.eye(size), [], lockstep.run
-    monkeypatch.setattr(lockstep, "run", lambda *inputs: runs.append(1) or run(*inputs))
-
-    @jax.vmap
-    def solve(r):
-        data = {"h": jaxadmm.prox.Box(0, 1), "A": P[:2], "b": np.ones(2)}
-        return jaxadmm.solve(lambda x: x @ P @ x + r @ x, np.zeros(size), **data).x
-
-    if split:
-        mesh = jax.sharding.Mesh(jax.devices(), "i")
-        solve = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
-    jax.eval_shape(solve, np.ones((512, size)))
-    assert bool(runs) == tiled
 
 
 def test_an_unknown_compiler_gets_no_marks(monkeypatch):
