@@ -19,7 +19,8 @@ from jaxadmm._model.layout import MULTIPLIERS
 from jaxadmm._model.problem import Problem
 from jaxadmm._tracing import meshes
 from jaxadmm._tracing.control import is_traced, typed_as, unchecked
-from jaxadmm._transforms import derivative, host
+from jaxadmm._transforms import host
+from jaxadmm._transforms.derivative import rule
 
 MAX_ITER = 100_000
 
@@ -117,7 +118,7 @@ def read_task(f: Any, x0: Any, *arguments: Any) -> Task:
 def _transformable(task: Task) -> Solution:
     def run(task: Task) -> Solution:
         task = task._replace(x0=typed_as(task.x0, task)).simplified()
-        return structured(task, derivative.run(task))
+        return structured(task, rule.run(task))
 
     with jax.default_matmul_precision("highest"):
         return (
@@ -150,7 +151,7 @@ def _read_warm_start(warm_start: Any, problem: Problem, dtype: Any) -> Resume | 
         return None
     if not isinstance(warm_start, Solution):
         raise TypeError("warm_start must be a Solution; to start from a point, pass it as x0.")
-    *numbers, scaled = warm_start._resume
+    *numbers, scaled, _ = warm_start._resume
     x = numbers[0]
     shape = (sum(map(np.size, x)),) if isinstance(x, list) else x.shape
     counts = (sum(map(np.size, jax.tree.leaves(getattr(warm_start, name)))) for name in MULTIPLIERS)

@@ -1,7 +1,7 @@
 """The solver's tuning constants, each with its reason. They are not options.
 
 Penalties, stepsizes and curvatures are in the scaled variables, where f's curvature is about one.
-`Auto`'s `Recipe` holds those that its ablation varies.
+`Auto`'s `Recipe` holds the few that shape its program.
 """
 
 
@@ -11,6 +11,7 @@ class Fista:
     MARGIN = 1.2  # an undone burst raises M to this times the curvature that it met,
     LEAST_GROWTH, MOST_GROWTH = 1.3, 16.0  # but by a factor within these
     BLIND_GROWTH = 4.0  # or by this, if it met NaN or infinity
+    UPHILL = 0.0  # the momentum is dropped once the slope along it exceeds this
     WATCHED = 2  # steps that its test looks back
     SHORT_BURST = 8  # only a longer one is worth a second, bare copy of the step
     ROUNDING_ERRORS = 4  # so many may account for a sign
@@ -19,6 +20,8 @@ class Fista:
 class Sweeps:
     """When a first-order sweep has solved its subproblem."""
 
+    LONGEST = 200  # steps, after which the rules and the certificate have their say anyway
+    EAGER_ACCURACY = 3.0  # an eager one ends at a residual of this times |x - z| / lambda
     PAPERS_ACCURACY = 0.25  # a little inside A-BIPP's test, which asks for 1 / sqrt(8)
     SAFETY = 0.8  # the steps only estimate |v|, so they aim below what the multiplier rule needs
 
@@ -37,6 +40,12 @@ class Lanes:
 class Rules:
     """The stepsize, multiplier and penalty rules."""
 
+    FIRST_PENALTY = 3.0  # c_0: enough to outweigh negative curvature across the rows
+    FIRST_STEPSIZE = 1e4  # lambda^0: the prox term is to cost nothing until a sweep fails
+    EASY = 60  # a sweep with at most so many steps doubles lambda
+    EAGERNESS = 0.08  # q is updated once |v| is at most this times c |A x - b|
+    WINDOW = 2.0  # c doubles if |A x - b| takes this times c steps to halve
+    RELAXATION = 0.9  # M shrinks by this factor after each sweep, in case f has grown flatter
     ROUNDING_ERRORS = 16  # by which a sweep may seem to ascend
     A_BIPP = 8  # the constant in both of the paper's tests of a sweep
     RUNAWAY = 100.0  # x may be running away at this many times its first size, or if it doubles,
@@ -94,6 +103,8 @@ class Restarts:
 class Phases:
     """The schedule of Newton steps."""
 
+    UNSETTLED_WAIT = 2.0  # the wait is so many times longer while the active set still changes,
+    CONVEX_WAIT = 0.25  # and only this share if f looks convex
     CREDIT = 2.0  # direct steps may spend so many times as much as first-order ones have
     LEAST_LEFT = 100.0  # the last factor in the error is often the slowest, so it counts as this
     DIVERGING = 10.0  # a sweep that multiplies the violation by this ends a pause
@@ -352,3 +363,39 @@ class Factors:
     MOST_ROW_PRODUCTS = 2000  # it then gives up, and the schedule sees its cost
     ACCURACY = 1e-3  # of a Newton step, in the preconditioner's norm; the next step mends the rest
     MOST_PRODUCTS = 500  # with the Hessian, for one step
+
+
+class Derivative:
+    """Its units, its checks, and the solver for its system."""
+
+    LEAST_ERROR_POWER = 2 / 3  # multipliers are taken to be no more exact than eps to this power
+    MOST_DOUBT = 0.05  # of the answer, that the error in the multipliers may account for
+    DOMINANT = (
+        1.5  # rows' worth: a variable that outweighs the others in more makes them look alike
+    )
+    ROUNDING_ERRORS = 64  # in the change of a row
+    PRODUCTS_A_VARIABLE = 0.15  # in each of a few solves, cost about as much as a dense factor
+    MOST_PIVOTED = 600  # unknowns, for which a basis of the rows takes milliseconds
+    MOST_DECOMPOSED = 2500  # and for which eigenvalues take seconds
+
+
+class Binding:
+    """The rows that it keeps."""
+
+    ROUNDING_ERRORS = 16  # in a slack, or in an eigenvalue of the rows' Gram matrix
+    PLAIN_PIVOT = 0.1  # of unit rows: one this far from the span of those before it is independent
+    INVOLVED = 1e-3  # a row with less of a unit combination than this is in it only by rounding
+
+
+class LeastSquares:
+    """The refinement of its answer."""
+
+    MOST_ROUNDS = 8  # a solver that gains one digit in each reaches the aim
+    CONTRACTION = 0.4  # of the last correction: drift along a null space would give a half
+    ERROR_POWER = 1 / 3  # the last correction is at most eps to this power: 0.5% in float32
+    AIM_POWER = 1 / 2  # and the rounds go on towards this one, while they help
+    ROUNDING_ERRORS = 16  # a residual this small may be only rounding
+    SINGULAR_SHIFT_POWER = 0.2  # a null vector then comes out right to over half of its digits
+    NEGLIGIBLE = 1e-3  # share of a witness that may lie outside the range, since x is inexact
+    RESOLVED = 200  # times eps: a smaller eigenvalue that is not zero would cost 1% of accuracy
+    MINRES_POWER, MINRES_STEPS = 0.55, 20_000  # its aim, and enough for a condition of a million

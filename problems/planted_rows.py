@@ -214,7 +214,7 @@ def draw(structure: str, rng: np.random.Generator, decades: float = 0) -> Plante
     )
 
 
-def solve(p: Planted, change: Any) -> jaxadmm.Solution:
+def solve(p: Planted, change: Any, **options: Any) -> jaxadmm.Solution:
     """With t and the sides' parameters changed by that much."""
     target, sides = p.x + change[:SIZE], p.sides + p.ties @ change[SIZE:]
 
@@ -232,6 +232,7 @@ def solve(p: Planted, change: Any) -> jaxadmm.Solution:
         h=jaxadmm.prox.Box(p.units * p.lower, np.inf),
         g=lambda z: rows(z, slice(EQUALITIES)),
         g_ub=lambda z: rows(z, slice(EQUALITIES, None)),
+        **options,
     )
 
 

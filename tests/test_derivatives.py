@@ -10,7 +10,6 @@ from jax.experimental import sparse
 
 import jaxadmm
 from jaxadmm import prox
-from jaxadmm._transforms import linear
 from problems import Row, generate
 
 TRIANGLE = sparse.BCOO.fromdense(np.tri(3))
@@ -122,8 +121,8 @@ def test_the_value_needs_no_linear_solve():
     def program(field):
         return jax.jit(jax.grad(lambda t: getattr(toy(t), field).sum())).lower(TARGET).as_text()
 
-    assert "getrf" in program("x")
-    assert "getrf" not in program("objective")
+    assert "syevd" in program("x")
+    assert "syevd" not in program("objective")
 
 
 def test_a_failure_is_nan_unless_masked():
@@ -154,32 +153,6 @@ def test_nan_data_stays_in_its_instance_and_kinks_are_finite():
     assert np.isnan(found[1]).all()
     assert np.isnan(found[2]).all() or not found[2].any()  # f is flat, so x is arbitrary
     assert np.isfinite(found[3]).all()  # a bound with a zero multiplier
-
-
-@pytest.mark.parametrize("size", [20, linear.MAX_DIRECT + 20])
-def test_the_linear_solve_is_the_pseudoinverse(size):
-    rng = np.random.default_rng(0)
-    basis, side = np.linalg.qr(rng.standard_normal((size, size)))[0], rng.standard_normal(size)
-    solve = jax.jit(lambda M, side: linear.solve_symmetric(lambda v: M @ v, side, True))
-    for smallest in (1e-1, 1e-7):
-        values = (
-            np.geomspace(smallest, 1, size) * rng.choice([-1, 1], size) * (np.arange(size) % 5 > 0)
-        )
-        M = basis * values @ basis.T
-        for rhs in (side, M @ side):
-            expected = np.linalg.pinv(M, rcond=1e-12) @ rhs
-            close(M @ solve(M, rhs), M @ expected, 1e-6)
-            assert np.linalg.norm(solve(M, rhs)) <= 1.01 * np.linalg.norm(expected)
-
-
-def test_a_matrix_free_solve_is_right_or_nan():
-    size = linear.MAX_FALLBACK + 1
-    solve = jax.jit(
-        lambda values: linear.solve_symmetric(lambda v: values * v, jnp.ones(size), True)
-    )
-    easy = np.linspace(-1, 1, size) + np.sign(np.linspace(-1, 1.01, size)) / 10
-    close(solve(easy) * easy, 1)
-    assert np.isnan(solve(np.geomspace(1e-12, 1, size))).all()
 
 
 def test_optax_recovers_hidden_parameters():

@@ -1,34 +1,106 @@
 """The linear solve behind derivatives, against NumPy's pseudoinverse."""
 
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import close
 
-from jaxadmm._transforms.linear import MAX_DIRECT, solve_symmetric
-
-
-@jax.jit
-def solve(matrix, side):
-    return solve_symmetric(lambda v: matrix @ v, side, np.True_)
+import jaxadmm
+from jaxadmm._transforms.derivative import least_squares
 
 
-@pytest.mark.parametrize("size", [30, MAX_DIRECT + 10])
+def by_inverse(matvec, side, witness):
+    def factorise(shift):
+        basis = jnp.eye(side.size)
+        inverse = jnp.linalg.inv(jax.vmap(matvec)(basis) + jnp.maximum(shift, 1e-9) * basis)
+        return lambda side: (inverse @ side, jnp.bool_(True))
+
+    return least_squares.by_factors(matvec, factorise, side, witness)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve(method, matrix, side, pushed):
+    witness = least_squares.Witness(pushed, strict=jnp.ones(side.size, bool))
+    return method(lambda v: matrix @ v, side, witness)
+
+
+@pytest.mark.parametrize(
+    "method", [by_inverse, least_squares.by_minres, least_squares.by_eigenvalues]
+)
 @pytest.mark.parametrize("nullity", [0, 7])
-@pytest.mark.parametrize("smallest", [0.1, 1e-4, 1e-7])
-def test_the_least_squares_solution_of_least_norm(size, nullity, smallest):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("smallest", [0.1, 1e-3, 1e-7, 1e-14])
+def test_the_least_squares_solution_of_least_norm_or_none(method, nullity, smallest):
+    rng, size = np.random.default_rng(0), 30
     basis = np.linalg.qr(rng.standard_normal((size, size)))[0][:, nullity:]
     values = rng.choice([-1, 1], size - nullity) * np.geomspace(smallest, 1, size - nullity)
-    side = rng.standard_normal(size)
+    matrix, side = basis * values @ basis.T, rng.standard_normal(size)
     expected = basis @ (side @ basis / values)
-    error = np.linalg.norm(solve(basis * values @ basis.T, side) - expected)
-    assert error <= 1e-6 * np.linalg.norm(expected)
+    found, solved = solve(method, matrix, side, basis.sum(1))
+    assert solved or smallest < (1e-7 if method is least_squares.by_eigenvalues else 1e-3)
+    assert not solved or np.linalg.norm(found - expected) <= 1e-5 * np.linalg.norm(expected)
+    assert not (nullity and solve(method, matrix, side, side)[1])  # the data push x off the range
+
+
+@pytest.mark.parametrize(("size", "rank"), [(12, 12), (12, 3), (140, 3), (140, 140)])
+def test_fits_of_any_rank(size, rank):
+    """The larger ones iterate first, which only low rank lets finish."""
+    rng = np.random.default_rng(0)
+    M = rng.standard_normal((rank, size)) * np.geomspace(1e-2, 1, rank)[:, None]
+    A, weights = rng.standard_normal((2, size)), rng.standard_normal(rank)
+
+    def fitted(data):
+        def f(x):
+            return jnp.sum((M @ x - data) ** 2)
+
+        return weights @ M @ jaxadmm.solve(f, np.zeros(size), A=A, b=0).x
+
+    face = M - M @ np.linalg.pinv(A) @ A
+    found = jax.jit(jax.grad(fitted))(rng.standard_normal(rank))
+    close(found, weights @ face @ np.linalg.pinv(face, rcond=1e-10))
+
+
+def test_a_saddle_has_a_derivative_too():
+    def point(t):
+        def f(x):
+            return (x[0] - t) ** 2 - (x[1] - 2 * t) ** 2
+
+        return jaxadmm.solve(f, np.array([0.0, 2]), method=jaxadmm.AdaptADMM()).x
+
+    close(jax.jacfwd(point)(1.0), [1, 2])
 
 
 def test_a_batch_pays_for_the_rescue_only_when_it_is_needed():
-    def one(matrix, side):
-        return solve_symmetric(lambda v: matrix @ v, side, side[0] < 9)
+    def first(target):
+        return jaxadmm.solve(lambda x: jnp.sum((x - target) ** 2), np.zeros(3)).x[0]
 
-    text = jax.jit(jax.vmap(one)).lower(np.ones((4, 9, 9)), np.ones((4, 9))).compile().as_text()
+    text = jax.jit(jax.vmap(jax.grad(first))).lower(np.ones((4, 3))).compile().as_text()
     assert "syevd" in text
     assert "syevd" not in text[text.index("ENTRY") :]  # the part that always runs
+
+
+@pytest.mark.parametrize(("dtype", "softest"), [(np.float32, 3e-6), (np.float64, 1e-13)])
+def test_a_soft_direction_is_not_taken_for_a_flat_one(dtype, softest):
+    """The data push it only as hard as it resists, so x follows them there too."""
+
+    @jax.jit
+    def slopes(P, target, weights):
+        def loss(target):
+            def f(x):
+                return (x - target) @ P @ (x - target)
+
+            return weights @ jaxadmm.solve(f, jax.lax.stop_gradient(target)).x
+
+        return jax.grad(loss)(target)
+
+    rng, finite = np.random.default_rng(0), 0
+    for soft in np.geomspace(softest, 1e-2, 20):
+        basis = np.linalg.qr(rng.standard_normal((6, 6)))[0]
+        P, (target, weights) = basis * [1, 1, 0.5, 0.3, 1, soft] @ basis.T, rng.normal(size=(2, 6))
+        found = slopes(*(v.astype(dtype) for v in (P, target, weights)))
+        if np.isfinite(found).all():
+            finite += 1
+            close(found, weights, 2e-2)
+    assert finite >= 13

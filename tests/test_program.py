@@ -35,17 +35,18 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_solve_holds_few_copies_of_the_model(case):
+@pytest.mark.parametrize(("transform", "most"), [(lambda solve: solve, 6), (jax.grad, 8)])
+def test_a_solve_holds_few_copies_of_the_model(case, transform, most):
     """Each copy of f's gradient has a cosine, and each of the rows a tanh."""
     size, rows = CASES[case]
 
     def solve(target):
-        return jaxadmm.solve(f, np.zeros(size), h=prox.Box(-1, 1), args=(target,), **rows).x
+        return jaxadmm.solve(f, np.zeros(size), h=prox.Box(-1, 1), args=(target,), **rows).x[0]
 
-    traced = jax.make_jaxpr(solve)(np.ones(size))
+    traced = jax.make_jaxpr(transform(solve))(np.ones(size))
     counts = collections.Counter(equation.primitive.name for equation in equations(traced.jaxpr))
-    assert 1 <= counts["cos"] <= 6
-    assert counts["tanh"] <= 6 and bool(counts["tanh"]) == ("g" in rows or "g_ub" in rows)
+    assert 1 <= counts["cos"] <= most
+    assert counts["tanh"] <= most and bool(counts["tanh"]) == ("g" in rows or "g_ub" in rows)
 
 
 def test_after_an_edit_of_f_newton_steps_compile_only_its_evaluation():

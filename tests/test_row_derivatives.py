@@ -8,7 +8,7 @@ from helpers import close
 
 import jaxadmm
 from jaxadmm._model.operators import Dense
-from jaxadmm._transforms import balance
+from jaxadmm._transforms.derivative import balance
 from problems import planted_rows
 
 

@@ -9,14 +9,20 @@ from helpers import close
 from jaxadmm._auto.memory import Lag
 from jaxadmm._auto.newton.interior import regularisation
 from jaxadmm._auto.newton.semismooth import subproblem
-from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rules import adaptation
 from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._core.epochs import first_epoch
+from jaxadmm._tuning import Rules
 
-RECIPE = Recipe(easy=60, eagerness=0.1, window=2.0, penalty=3.0, relax=0.5)
 YES, NO, ONE = jnp.bool_(True), jnp.bool_(False), jnp.ones(())
 REGION = Region(sizes=jnp.array([1.0, 4.0]), least=jnp.array([0.3, 0.3]), radius=ONE / 2)
+
+
+@pytest.fixture(autouse=True)
+def _round_constants(monkeypatch):
+    fixed = {"EASY": 60, "EAGERNESS": 0.1, "WINDOW": 2.0, "FIRST_PENALTY": 3.0, "RELAXATION": 0.5}
+    for name, value in fixed.items():
+        monkeypatch.setattr(Rules, name, value)
 
 
 def iterate(steps=10, eager=YES, penalty=10.0):
@@ -49,7 +55,7 @@ def reading(slope=5.0, stationary=NO, feasible=NO, rounded=NO):
     ],
 )
 def test_the_stepsize_rule(state, result, stepsize):
-    assert adaptation.stepsize_rule(RECIPE, state, result) == stepsize
+    assert adaptation.stepsize_rule(state, result) == stepsize
 
 
 @pytest.mark.parametrize(
@@ -63,7 +69,7 @@ def test_the_stepsize_rule(state, result, stepsize):
     ],
 )
 def test_the_multiplier_rule(state, seen, result, changed):
-    assert adaptation.multiplier_rule(RECIPE, state, seen, result)[0] == changed
+    assert adaptation.multiplier_rule(state, seen, result)[0] == changed
 
 
 @pytest.mark.parametrize(
@@ -79,7 +85,7 @@ def test_the_multiplier_rule(state, seen, result, changed):
     ],
 )
 def test_the_penalty_rule(state, seen, result, penalty):
-    assert adaptation.penalty_rule(RECIPE, state, seen, result, YES)[0] == penalty
+    assert adaptation.penalty_rule(state, seen, result, YES)[0] == penalty
 
 
 @pytest.mark.parametrize(
@@ -93,7 +99,7 @@ def test_the_penalty_rule(state, seen, result, penalty):
     ],
 )
 def test_the_lipschitz_rule(state, result, penalty, lipschitz):
-    assert adaptation.lipschitz_rule(RECIPE, state, result, penalty * ONE, 8 * ONE) == lipschitz
+    assert adaptation.lipschitz_rule(state, result, penalty * ONE, 8 * ONE) == lipschitz
 
 
 @pytest.mark.parametrize(

@@ -1,68 +1,108 @@
-"""What each of `Auto`'s devices is worth: switch it off, and count the steps."""
+"""What each of `Auto`'s devices is worth: switch it off, on every set of problems.
+
+A device is switched off by giving its constants values that never let it act. The constants are
+traced here, so that one compilation of a problem serves all devices.
+"""
 
 import argparse
-import dataclasses
+import collections
+import contextlib
 import functools
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxadmm
 from benchmarks.common import geomean, print_header, print_machine, print_row
+from benchmarks.reliability.devices import DEVICES, RECIPES
+from benchmarks.reliability.sets import SETS, Case
+from jaxadmm import _tuning
 from jaxadmm._auto.recipe import Recipe
-from problems import FAMILIES, generate, rows
+from jaxadmm._core import loop
 
-_VARIANTS = {
-    "nothing": Recipe(),
-    "orthonormal rows": Recipe(orthonormal=False),
-    "growing stepsize": Recipe(easy=0),
-    "restarts": Recipe(restarts=False),
-    "Newton steps": Recipe(newton=False),
-    "eager rules": Recipe(eager_sweeps=0),
-    "search for saddles": Recipe(inspects=False),
-}
-_CHAIN = 300  # links, for a condition number of 100,000
+_PATIENCE, _LEAST_SWEEPS = 5, 300  # a variant gets so many times the sweeps of the whole method
+_AS_GOOD = {np.float64: 1e-6, np.float32: 1e-3}  # of the objective
+_QUICK = {"xla_backend_optimization_level": 0}
+
+Tally = collections.defaultdict[str, list[tuple[str, int, float]]]  # case, gain, ratio of steps
 
 
-def _method(recipe: Recipe) -> Any:
-    return type("Variant", (jaxadmm.Auto,), {"_recipe": recipe})()
+def _owner(constant: str) -> tuple[Any, str]:
+    group, name = constant.split(".")
+    return getattr(_tuning, group), name
 
 
-def _from_family(row: Any, recipe: Recipe, key: jax.Array) -> jaxadmm.Solution:
-    instance = generate(key, row)
-    return instance.solve(method=_method(recipe), tol=instance.tolerance(1e-8))
+def _compile(case: Case, recipe: Recipe) -> Any:
+    method = type("Variant", (jaxadmm.Auto,), {"_recipe": recipe})()
+
+    @functools.partial(jax.jit, compiler_options=_QUICK)
+    def run(constants: dict[str, Any], max_iter: int, data: Any) -> jaxadmm.Solution:
+        with contextlib.ExitStack() as stack:
+            for constant, value in constants.items():
+                stack.enter_context(mock.patch.object(*_owner(constant), value))
+            plain = lambda task: loop.run(task, task.rows())  # noqa: E731
+            stack.enter_context(mock.patch("jaxadmm._transforms.derivative.rule.run", plain))
+            return case.solve(data, method=method, max_iter=max_iter)
+
+    return run
 
 
-def _chain(recipe: Recipe, key: jax.Array) -> jaxadmm.Solution:
-    """Springs under random loads. It stands for problems too large for Newton steps."""
-    loads = jax.random.uniform(key, (_CHAIN,))
+def _compare(case: Case, with_recipes: bool, tally: Tally) -> None:
+    usual = {key: getattr(*_owner(key)) for changes in DEVICES.values() for key in changes}
+    run = _compile(case, Recipe())
+    variants = [(name, run, usual | changes) for name, changes in DEVICES.items()]
+    if with_recipes:
+        variants += [(name, _compile(case, recipe), {}) for name, recipe in RECIPES.items()]
+    for data in case.instances:
+        whole = jax.device_get(run(usual, 10**5, data))
+        most = max(_PATIENCE * int(whole.stats.iterations), _LEAST_SWEEPS)
+        slack = _AS_GOOD[whole.objective.dtype.type] * max(1, abs(whole.objective))
+        for name, variant, constants in variants:
+            found = jax.device_get(variant(constants, most, data))
+            gain, ratio = int(found.success) - int(whole.success), np.nan
+            if found.success and whole.success:
+                fall = whole.objective - found.objective
+                gain = int(np.sign(fall)) * (abs(fall) > slack and case.is_unimodal)
+                ratio = _steps(found) / _steps(whole)
+            tally[name].append((case.name, gain, ratio))
+    jax.clear_caches()
 
-    def energy(x: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.diff(x, prepend=0) ** 2) / 2 - loads @ x
 
-    method = _method(dataclasses.replace(recipe, newton=False))
-    return jaxadmm.solve(energy, 0 * loads, method=method, max_iter=5000)
+def _steps(solution: jaxadmm.Solution) -> float:
+    """A Newton step costs as much as ten first-order ones, or more."""
+    return float(solution.stats.gradient_evaluations + 10 * solution.stats.newton_steps)
+
+
+def _cell(results: list[tuple[str, int, float]]) -> str:
+    if not results:
+        return "-"
+    gains, ratio = [gain for _, gain, _ in results], geomean(r for *_, r in results if r > 0)
+    counts = [f"{sign * gains.count(sign):+}" for sign in (-1, 1) if sign in gains]
+    return " ".join([f"{ratio:.2f}", *counts])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, default=16)
-    keys = jax.random.split(jax.random.key(1), parser.parse_args().instances)
+    parser.add_argument("data", type=Path, help="the folder of public problems")
+    parser.add_argument("--sets", nargs="+", choices=list(SETS), default=list(SETS))
+    options = parser.parse_args()
     print_machine()
-    chosen = [rows(family)[4] for family in FAMILIES]
-    cases: list[Any] = [*(functools.partial(_from_family, row) for row in chosen), _chain]
-    print("At 1e-8: geometric-mean gradients, mean Newton steps, and instances solved.")
-    print_header("switched off", *(f"{row.family}, {row}" for row in chosen), "chain")
-    for name, recipe in _VARIANTS.items():
-        cells = []
-        for case in cases:
-            solutions = jax.lax.map(functools.partial(case, recipe), keys)
-            stats, solved = solutions.stats, np.sum(solutions.success)
-            steps, newton = geomean(stats.gradient_evaluations), np.mean(stats.newton_steps)
-            cells.append(f"{steps:,.0f}, {newton:.0f}, {solved}/{len(keys)}")
-        print_row(name, *cells)
+    tallies: dict[str, Tally] = {}
+    for name in options.sets:
+        tally = tallies[name] = collections.defaultdict(list)
+        for case in SETS[name](options.data):
+            with jax.enable_x64(not case.float32):
+                _compare(case, name == "families", tally)
+        for device, results in tally.items():
+            lost = sorted({case for case, gain, _ in results if gain < 0})
+            print(f"{name}, {device}: {_cell(results)}", *lost, flush=True)
+    print("\nSteps over the whole method's (geometric mean), and instances lost and gained.")
+    print_header("switched off", *tallies)
+    for device in (*RECIPES, *DEVICES):
+        print_row(device, *(_cell(tally[device]) for tally in tallies.values()))
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows, normalised_rows
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tracing.pytree import static
-from jaxadmm._tuning import Rules
+from jaxadmm._tuning import Rules, Sweeps
 
 
 class Auto(Method):
@@ -77,7 +77,7 @@ class Auto(Method):
     def _start(self, problem: Problem, rows: Rows, x: Array, warm: Resume | None) -> Iterate:
         """The first measurement fills in the scale, and all that depends on it."""
         recipe, side, zero = self._settings, rows.scale(problem.b), jnp.zeros((), x.dtype)
-        multipliers, penalty = jnp.zeros_like(side), zero + recipe.penalty
+        multipliers, penalty = jnp.zeros_like(side), zero + Rules.FIRST_PENALTY
         if warm is not None:
             multipliers = rows.from_user(warm.multipliers)
             inherited = jnp.minimum(warm.penalty, Rules.MOST_INHERITED)
@@ -100,7 +100,7 @@ class Auto(Method):
                 retry=jnp.bool_(False),
                 limit=zero,
                 # After a warm start, one burst finds the subgradient for Newton steps.
-                longest=jnp.int32(recipe.longest if warm is None else recipe.burst),
+                longest=jnp.int32(Sweeps.LONGEST if warm is None else recipe.burst),
                 eager=jnp.bool_(True),
             ),
             lag=Lag(violation=zero + jnp.inf, steps=zero),
@@ -108,7 +108,7 @@ class Auto(Method):
             schedule=planned,
             incumbent=inspection.first(problem, x, multipliers),
         )
-        stepsizes = jnp.full(1, recipe.stepsize, x.dtype)
+        stepsizes = jnp.full(1, Rules.FIRST_STEPSIZE, x.dtype)
         return Iterate(
             x=x, multipliers=multipliers, penalty=penalty, stepsizes=stepsizes, memory=memory
         )
@@ -134,7 +134,7 @@ class Auto(Method):
         if not self._refines(problem):
             return update
         error = reading.errors.aimed
-        following = schedule.after_sweep(problem, self._settings, iterate, update.iterate, error)
+        following = schedule.after_sweep(problem, iterate, update.iterate, error)
         return update._replace(iterate=with_schedule(update.iterate, following))
 
     def _refines(self, problem: Problem) -> bool:
@@ -192,4 +192,4 @@ class Auto(Method):
         # A phase under way would lead straight back.
         if (old := iterate.memory.schedule) is not None:
             iterate = with_schedule(iterate, schedule.abandoned(self._budget(problem), old))
-        return inspection.leave(rows, self._settings, iterate, now, found, at)
+        return inspection.leave(rows, iterate, now, found, at)

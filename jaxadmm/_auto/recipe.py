@@ -1,7 +1,4 @@
-"""The settings of `Auto` that its ablation varies. They are not options.
-
-Penalties, stepsizes and curvatures are in the scaled variables, where f's curvature is about one.
-"""
+"""What shapes `Auto`'s program, or depends on where it runs. These are not options."""
 
 import dataclasses
 from typing import Any
@@ -16,24 +13,11 @@ from jaxadmm._tuning import Lanes
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     orthonormal: bool = True  # orthonormalise dense equality rows
-    restarts: bool = True  # drop the momentum when it points uphill
     newton: bool = True  # refine by Newton steps
-    inspects: bool = True  # leave saddles, and points worse than the start
     eager_sweeps: int = 2000  # after these, the paper's rules take over
-    easy: int = 60  # a sweep with at most this many steps doubles lambda
-
-    penalty: float = 3.0  # c_0
-    stepsize: float = 1e4  # lambda^0
-    eagerness: float = 0.08  # update q once |v| <= eagerness * c |A x - b|
-    window: float = 2.0  # double c if |A x - b| takes window * c steps to halve
     burst: int = 5  # steps between two tests
     unrolled: int = 1  # bare steps in a turn of their loop; with two, the loop copies nothing
-    longest: int = 200  # steps in a sweep
-    relax: float = 0.9  # M shrinks by this factor after each sweep
-    accuracy: float = 3.0  # an eager sweep ends at a residual of this times |x - z| / lambda
     newton_wait: float = 20.0  # first-order work before a phase, in Newton steps
-    unsettled_wait: float = 2.0  # and that many times more while the active set still changes
-    convex_wait: float = 0.25  # but only this share of it, if f looks convex
     newton_sweep: int = 100  # the most Newton steps between two certificates
     interior_sweep: int = 100  # likewise for interior-point steps
     target: Target = Target.HOST

@@ -40,6 +40,7 @@ _MOST_READ, _MOST_WRITTEN = 2**18, 2**15  # beyond, a launch costs nothing, and 
 # Compiling a kernel takes more than linear time in its length, and an unrolled `f` can be long.
 LONGEST_RUN = 256  # equations
 _LONGEST_BODY = 1024  # of a loop or branch, which cannot be cut. A step has 750 with a short `f`
+_LONGEST_BRANCH = 400  # with all that it holds, unless it is in a merged loop
 
 
 def known_compiler() -> bool:
@@ -91,6 +92,15 @@ def holds(equation: JaxprEqn) -> bool:
     if name == "dot_general" and not _has_vector(equation):
         return False
     return all(_length(jaxpr) <= _LONGEST_BODY and all(map(holds, jaxpr.eqns)) for jaxpr in inner)
+
+
+def is_long_branch(equation: JaxprEqn) -> bool:
+    """Outside a merged loop it runs too seldom to repay the compiling of so long a kernel."""
+
+    def total(equation: JaxprEqn) -> int:
+        return 1 + sum(total(own) for jaxpr in _inner(equation) for own in jaxpr.eqns)
+
+    return equation.primitive.name == "cond" and total(equation) > _LONGEST_BRANCH
 
 
 def _length(jaxpr: Jaxpr) -> int:

@@ -87,4 +87,5 @@ def _joining(equations: list[JaxprEqn]) -> Iterable[tuple[JaxprEqn, bool]]:
     for equation in reversed(equations):
         # Before a library's call, a transpose only picks a layout. In a kernel it would copy.
         joins = mergeable.holds(equation) and (joins or equation.primitive.name != "transpose")
+        joins = joins and not mergeable.is_long_branch(equation)
         yield equation, joins

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import mlir
 
@@ -44,6 +45,29 @@ def on_target(function: Callable[..., T], *inputs: Any) -> T:
     traced, shapes = jax.make_jaxpr(functools.partial(flat, usual), return_shape=True)(*leaves)
     results = _on_target_p.bind(*leaves, usual=usual, traced=traced, function=flat)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def on_target_in_lanes(function: Callable[..., T], *inputs: Any) -> T:
+    """`on_target`, which `vmap` maps as it would the function."""
+
+    @custom_vmap
+    def call(*inputs: Any) -> T:
+        return on_target(function, *inputs)
+
+    @call.def_vmap
+    def rule(size: int, mapped: list[Any], *inputs: Any) -> tuple[T, Any]:
+        leaves, tree = jax.tree.flatten(inputs)
+        axes = tuple(0 if flag else None for flag in jax.tree.leaves(mapped))
+
+        def together(target: Target, *leaves: Any) -> T:
+            return jax.vmap(lambda *own: function(target, *jax.tree.unflatten(tree, own)), axes)(
+                *leaves
+            )
+
+        results = on_target_in_lanes(together, *leaves)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(*inputs)
 
 
 def _evaluate(

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, largest, norm, norms
-from jaxadmm._scale.limits import Allowance, Limits
+from jaxadmm._numerics.vectors import anywhere, eps, maxima, norm, norms
+from jaxadmm._scale.limits import Limits
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tuning import Stopping
 
@@ -88,15 +88,10 @@ def compare(tol: Any, limits: Any, residual: Array, forces: Array, violation: Ar
         feasibility = _ratio(norm(violation), tol.feasibility)
         return Errors(jnp.maximum(stationarity, feasibility), stationarity, feasibility)
 
-    def worst(allowance: Allowance) -> tuple[Array, Array]:
-        return (
-            largest(
-                _ratio(jnp.abs(residual), allowance.relative * forces + allowance.stationarity)
-            ),
-            largest(_ratio(jnp.abs(violation), allowance.rows)),
-        )
-
-    return Errors(jnp.maximum(*worst(limits.certified)), *worst(limits.aimed))
+    both = limits.certified, limits.aimed
+    dual = maxima(*(_ratio(jnp.abs(residual), v.relative * forces + v.stationarity) for v in both))
+    primal = maxima(*(_ratio(jnp.abs(violation), v.rows) for v in both))
+    return Errors(jnp.maximum(dual[0], primal[0]), stationarity=dual[1], feasibility=primal[1])
 
 
 def _ratio(residual: Array, limit: Array) -> Array:
@@ -123,7 +118,7 @@ def judge(
     penalty = problem.h.value(x)
     if limits is not None:
         # Where f and h are both flat, zero multipliers are exact, and others have no scale.
-        flat = (largest(jnp.abs(gradient)) == 0) & (penalty == 0) & problem.h.least_at_zero
+        flat = ~anywhere(gradient != 0) & (penalty == 0) & problem.h.least_at_zero
         subgradient, multipliers, force = (
             jnp.where(flat, 0, v) for v in (subgradient, multipliers, force)
         )

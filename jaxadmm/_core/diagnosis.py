@@ -16,6 +16,7 @@ from jaxadmm._numerics.vectors import (
     finite_or_zero,
     huge,
     largest,
+    maxima,
     norm,
     positive_or_one,
     probe,
@@ -74,13 +75,15 @@ def escape(
     promised = dot(point.residual, origin.x - point.x)
     downhill = (fall > 0) & (promised >= Evidence.STILL_FALLING * fall)
     violation = largest(jnp.abs(problem.clamp(reading.offsets)) / rows.norms)
-    gone = largest(magnitude / horizon) > 1
-    gone &= violation <= Evidence.NEARLY_FEASIBLE * largest(magnitude / rows.columns)
+    beyond, travelled, grown = maxima(
+        *(magnitude / v for v in (horizon, rows.columns, origin.sizes))
+    )
+    gone = (beyond > 1) & (violation <= Evidence.NEARLY_FEASIBLE * travelled)
     sure, doubtful = (gone, jnp.bool_(False)) if problem.A.linear else (jnp.bool_(False), gone)
     if float(jnp.finfo(fall.dtype).max) > Evidence.PLUNGE:
         sure |= reading.feasible & (fall > Evidence.PLUNGE * (1 + jnp.abs(origin.objective)))
     return (
-        downhill & (largest(magnitude / origin.sizes) > Evidence.FAR),
+        downhill & (grown > Evidence.FAR),
         downhill & sure,
         downhill & doubtful,
     )

@@ -204,6 +204,7 @@ class Task(Node):
     warm: Resume | None
     history: int = static()
     verbose: bool = static()
+    measured_at_end: bool = static(default=False)  # a float `tol` sees to that anyway
 
     def rows(self) -> Rows:
         return self.method._rows(self.problem, self.x0[0].dtype)

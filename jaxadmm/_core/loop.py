@@ -18,18 +18,15 @@ from jaxadmm._core.measurement import MEASUREMENT
 from jaxadmm._core.method_routines import INSPECTION, REFINEMENT
 from jaxadmm._core.routines import Routine
 from jaxadmm._core.solution import Solution
-from jaxadmm._core.state import State, finish, needs_scale, start
+from jaxadmm._core.state import State, finish, measures, start
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import is_traced, loop, repeat, select, when
 from jaxadmm._tuning import Lanes
 
 
 def run(task: Task, rows: Rows) -> Solution:
-    def keep_going(state: State) -> Array:
-        # If this read one field alone, XLA would copy the whole loop to see if that is a counter.
-        return state.running & (state.stats.iterations >= 0)
-
-    state = loop(keep_going, functools.partial(advance, task, rows, Pace()), start(task, rows))
+    one_round = functools.partial(advance, task, rows, Pace())
+    state = loop(lambda state: state.unfinished, one_round, start(task, rows))
     return finish(task, rows, state)
 
 
@@ -45,7 +42,7 @@ def routines_of(task: Task) -> list[Routine]:
         (DIAGNOSIS, task.problem.b.size > 0),
         (INSPECTION, task.method._scaled),
         (REFINEMENT, task.method._refines(task.problem)),
-        (MEASUREMENT, needs_scale(task)),
+        (MEASUREMENT, measures(task)),
     )
     return [routine for routine, wanted in possible if wanted]
 

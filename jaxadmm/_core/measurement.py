@@ -14,10 +14,10 @@ from jaxadmm._compiling.stages import stage
 from jaxadmm._core import best
 from jaxadmm._core.interface import Pace, Task
 from jaxadmm._core.routines import Paused, Routine
-from jaxadmm._core.state import State, clock, is_relative
+from jaxadmm._core.state import State, clock, is_relative, needs_scale
 from jaxadmm._model.evaluation import Expansion, Order, Sample, request
 from jaxadmm._model.operators import Operator
-from jaxadmm._numerics.vectors import finite_or_zero, largest
+from jaxadmm._numerics.vectors import anywhere, finite_or_zero
 from jaxadmm._scale import limits
 from jaxadmm._scale.geometry import Site, measure_geometry
 from jaxadmm._scale.limits import RowTerms, Secants
@@ -80,7 +80,7 @@ def _begin(task: Task, rows: Rows, state: State) -> Paused:
 def _site(rows: Rows, state: State) -> tuple[Site, Array]:
     """The candidate or, if the method has rejected it, the iterate; and whether it is the first."""
     candidate, iterate = state.candidate, state.iterate
-    kept = largest(jnp.abs(iterate.x - candidate.x)) == 0
+    kept = ~anywhere(iterate.x != candidate.x)
     kept |= (state.latest.error <= 1) & ~state.standing.pending
     x, first = jnp.where(kept, candidate.x, iterate.x), state.first_magnitudes
     site = Site(
@@ -196,9 +196,19 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
     )
 
 
+def _end(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
+    """A measurement after the run has ended changes nothing but the scale."""
+    if not task.measured_at_end:
+        return _adopt(task, rows, state, survey)
+    ended = state._replace(scale=survey.scale, due=state.due._replace(measure=jnp.bool_(False)))
+    if not needs_scale(task):
+        return ended
+    return select(state.running, _adopt(task, rows, state, survey), ended)
+
+
 MEASUREMENT = Routine(
     due=lambda state: state.due.measure,
     begin=lambda task, *rest: _begin(task.without_f(), *rest),
     resume=_resume,
-    end=lambda task, *rest: _adopt(task.without_f(), *rest),
+    end=lambda task, *rest: _end(task.without_f(), *rest),
 )

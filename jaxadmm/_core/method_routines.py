@@ -94,7 +94,7 @@ def _decide(task: Task, rows: Rows, state: State, memory: tuple[Inspection, Samp
         watch=state.watch._replace(error=inf, certified=jnp.int32(0)),
         next_measurement=jnp.int32(0),
         stats=state.spend(found.gradients + (~found.accepted).astype(jnp.int32)),
-        due=verdict.nothing_due(),
+        due=verdict.nothing_due()._replace(measure=found.accepted & task.measured_at_end),
         status=verdict.first_of(
             (found.accepted, Status.CONVERGED),
             (found.exhausted, Status.STALLED),

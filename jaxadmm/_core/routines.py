@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxadmm._core.interface import Task
-from jaxadmm._core.state import State, needs_scale
+from jaxadmm._core.state import State, measures
 from jaxadmm._model.evaluation import Expansion, Order, Request, evaluate, request
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import is_traced, loop, when
@@ -33,7 +33,7 @@ class Routine(NamedTuple):
 
 def run(routine: Routine, task: Task, rows: Rows, state: State) -> State:
     def turn(paused: Paused) -> Paused:
-        found = evaluate(task.problem, paused[1], curved=needs_scale(task))
+        found = evaluate(task.problem, paused[1], curved=measures(task))
         return routine.resume(task, rows, state, paused[0], found)
 
     paused = routine.begin(task, rows, state)

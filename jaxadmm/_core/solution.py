@@ -96,6 +96,7 @@ class Resume(NamedTuple):
     penalty: Array
     stepsizes: Array
     scaled: Array  # whether the penalty refers to normalised rows
+    scale: Any = None  # the last that was measured, for the derivative; a result drops it
 
 
 class Solution(Node):

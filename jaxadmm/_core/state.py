@@ -82,6 +82,10 @@ class State(NamedTuple):
         return self.status == RUNNING
 
     @property
+    def unfinished(self) -> Array:
+        return self.running | self.due.measure
+
+    @property
     def sweeping(self) -> Array:
         """Whether nothing stands in the way of the next step."""
         return self.running & ~self.due.any() & ~self.standing.pending
@@ -114,6 +118,10 @@ def is_relative(task: Task) -> bool:
 
 def needs_scale(task: Task) -> bool:
     return task.method._scaled or is_relative(task)
+
+
+def measures(task: Task) -> bool:
+    return needs_scale(task) or task.measured_at_end
 
 
 def clock(task: Task, stats: Stats) -> Array:
@@ -213,6 +221,7 @@ def finish(task: Task, rows: Rows, state: State) -> Solution:
         penalty=jnp.where(cut_short, iterate.penalty, state.stats.penalty),
         stepsizes=iterate.stepsizes,
         scaled=jnp.bool_(task.method._scaled),
+        scale=state.scale,
     )
     solution = Solution(
         x=best.x,
@@ -242,7 +251,7 @@ def _kink(problem: Problem, state: State) -> Array | None:
 
 
 def structured(task: Task, solution: Solution) -> Solution:
-    layout, resume = task.problem.layout, solution._resume
+    layout, resume = task.problem.layout, solution._resume._replace(scale=None)
     if layout.shares > 1:
         resume = resume._replace(x=split(resume.x, layout.shapes, layout.shares))
     x, residual = map(layout.unflatten, (solution.x, solution.residual))

@@ -122,7 +122,7 @@ def _decision(
     suspect &= ~passed & ~reading.feasible & reading.finite & (problem.b.size > 0)
     return status, Due(
         refine=refine & ongoing & ~measure,
-        measure=measure,
+        measure=measure | (success & task.measured_at_end),
         diagnose=suspect | standing.escaped,
         inspect=proved & method._scaled,
     )

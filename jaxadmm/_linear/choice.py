@@ -1,5 +1,7 @@
 """Which solver suits a problem, by the structure of its rows and of its Hessian."""
 
+import math
+
 from jaxadmm._compiling.targets import Target
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
@@ -12,16 +14,22 @@ from jaxadmm._tuning import Costs
 
 def solver_for(problem: Problem, target: Target) -> type[Solver]:
     A, known = problem.A, problem.coupling is not Coupling.UNKNOWN
-    rows, size = A.shape[0] + problem.h.sum_count, A.shape[1]
-    uncoupled = problem.coupling is not Coupling.SPARSE
-    is_matrix = A.nonzeros == A.shape[0] * size
-    few = rows <= MOST_VARIABLES and (is_matrix or rows * size <= MOST_ENTRIES)
+    rows, uncoupled = A.shape[0] + problem.h.sum_count, problem.coupling is not Coupling.SPARSE
+    is_matrix, few = A.nonzeros == math.prod(A.shape), by_products(problem) is FewRowsSolver
     if problem.h.spread:
-        return FewRowsSolver if few else MatrixFreeSolver
+        return by_products(problem)
     on_host = target is Target.HOST and A.nonzeros is not None
     if fits_dense(A.shape) and not (on_host and known and problem.h.has_form):
         return DenseSolver
     # A matrix of many rows would fill the factor. Few rows gain from it only if H is coupled.
     if on_host and not (few and (uncoupled if rows <= Costs.FEW_ROWS else is_matrix)):
         return SparseSolver
+    return by_products(problem)
+
+
+def by_products(problem: Problem) -> type[Solver]:
+    """The one that needs no entries of the Hessian."""
+    A = problem.A
+    rows, is_matrix = A.shape[0] + problem.h.sum_count, A.nonzeros == math.prod(A.shape)
+    few = rows <= MOST_VARIABLES and (is_matrix or rows * A.shape[1] <= MOST_ENTRIES)
     return FewRowsSolver if few else MatrixFreeSolver

@@ -81,10 +81,12 @@ def refined(
         useful = first | (square > old.goal)
         length = jnp.where(first, 1, jnp.where(useful & (curvature > 0), square / curvature, 0))
         step = Step(
-            x=old.step.x + length * x,
-            y=old.step.y + length * y,
+            # The last change is small by the test above, which hardly sees its part in y.
+            x=old.step.x + jnp.where(useful, length * x, change.x),
+            y=old.step.y + jnp.where(useful, length * y, change.y),
             definite=first | ~useful | (curvature > 0),
             cost=old.step.cost + change.cost + step_cost(J),
+            ended=length == 0,
         )
         size = inner((stiffness * x, dual * y), (x, y))
         return _Projected(
@@ -93,16 +95,16 @@ def refined(
             direction=(x, y),
             square=square,
             goal=select(first, Factors.ACCURACY**2 * size, old.goal),
-            rounds=jnp.where(length == 0, Factors.MOST_PRODUCTS, old.rounds + 1),
+            rounds=old.rounds + 1,
         )
 
     zero, nothing = solver.number(0), (0 * top, 0 * bottom)
     start = _Projected(
-        step=Step(*nothing, definite=jnp.bool_(True), cost=zero),
+        step=Step(*nothing, definite=jnp.bool_(True), cost=zero, ended=jnp.bool_(False)),
         residual=(top, bottom),
         direction=nothing,
         square=zero + 1,
         goal=zero,
         rounds=jnp.int32(0),
     )
-    return loop(lambda s: s.rounds < Factors.MOST_PRODUCTS, advance, start).step
+    return loop(lambda s: ~s.step.ended & (s.rounds < solver.most_products), advance, start).step

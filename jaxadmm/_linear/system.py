@@ -49,10 +49,13 @@ class Step(NamedTuple):
     y: Array
     definite: Array  # false if the solve met negative curvature
     cost: Array
+    ended: Any = True  # false if it was cut short
 
 
 class Solver:
     """Made anew, within a trace, for each H and J."""
+
+    most_products = Factors.MOST_PRODUCTS  # with H, in one solve
 
     def __init__(self, hessian: Curvature, jacobian: Operator, like: Array) -> None:
         self.hessian, self.jacobian, self.like = hessian, jacobian, like

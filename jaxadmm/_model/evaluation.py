@@ -97,7 +97,7 @@ def evaluate(problem: Problem, asked: Request, curved: bool = True) -> Expansion
             at=at, tangent=problem.A, entries=problem.A.varying_entries(), hessian=later
         )
     if is_traced((asked, problem)):
-        return _expand(problem, asked)
+        return _cleaned(problem, asked)
     # A stage's results are copied, and a linear map holds the user's data. So the host keeps none.
     at, entries, stored = _stored_parts(problem, asked)
     hessian = stored or hessians.Deferred(problem, asked.x, asked.multipliers)
@@ -111,11 +111,18 @@ def _sample(problem: Problem, asked: Request) -> Sample:
 
 @hot_stage
 def _stored_parts(problem: Problem, asked: Request) -> tuple[Sample, Any, Hessian | None]:
-    found = _expand(problem, asked)
+    found = _cleaned(problem, asked)
     return found.at, found.entries, found.hessian if hessians.is_stored(problem) else None
 
 
-def _expand(problem: Problem, asked: Request) -> Expansion:
+def _cleaned(problem: Problem, asked: Request) -> Expansion:
+    found = expand(problem, asked)
+    return found._replace(hessian=found.hessian.finite())
+
+
+def expand(problem: Problem, asked: Request) -> Expansion:
+    """Within a trace, and with any NaN or infinity that the Hessian has."""
+
     def lagrangian_gradient(x: Array) -> tuple[Array, tuple[Sample, Operator]]:
         at, tangent = linearised(problem, x)
         at = with_force(at, tangent, asked.multipliers)

@@ -1,6 +1,6 @@
 """The Lagrangian's Hessian at a point: by its entries, or by products.
 
-What is not finite counts as zero. `sizes` are those of the variables, which differences need.
+`sizes` are those of the variables, which differences need.
 """
 
 import functools
@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxadmm._compiling.stages import stage
 from jaxadmm._model.operators import Sparse
@@ -17,7 +18,7 @@ from jaxadmm._model.sparsity import fits_dense
 from jaxadmm._numerics.vectors import eps, finite_or_zero, identity, largest, positive_or_one
 from jaxadmm._sparse.colouring import Colouring
 from jaxadmm._tracing.control import when
-from jaxadmm._tracing.pytree import Node, static
+from jaxadmm._tracing.pytree import Node
 
 FEW = 32  # variables: all of their products cost no more than the scale's random ones
 
@@ -44,6 +45,10 @@ class Hessian(Node):
         """As for an `Operator`, if the entries are at hand."""
         return None
 
+    def finite(self) -> "Hessian":
+        """With zero for what is not."""
+        return self
+
 
 @stage
 def _by_products(hessian: Hessian, sizes: Array) -> Array:
@@ -51,13 +56,14 @@ def _by_products(hessian: Hessian, sizes: Array) -> Array:
 
 
 class Linearised(Hessian):
-    """It lives only in the trace that made it."""
-
-    function: Product = static()
+    function: Product  # a pytree
     pattern: Sparse | Colouring | None  # as in `Problem`
 
     def product(self, sizes: Array) -> Product:
-        return lambda direction: finite_or_zero(self.function(direction))
+        return self.function
+
+    def finite(self) -> Hessian:
+        return self._replace(function=Partial(_finite_product, self.function))
 
     def upper(self, sizes: Array) -> Sparse | None:
         pattern, product = self.pattern, self.product(sizes)
@@ -67,8 +73,12 @@ class Linearised(Hessian):
         return Sparse((sizes.size, sizes.size), values, pattern.rows, pattern.cols)
 
 
+def _finite_product(function: Product, direction: Array) -> Array:
+    return finite_or_zero(function(direction))
+
+
 class Deferred(Hessian):
-    """Whoever takes its products evaluates the model again, as differences must."""
+    """Whoever takes its products, which are finite, evaluates the model again."""
 
     problem: Problem
     x: Array
@@ -78,7 +88,7 @@ class Deferred(Hessian):
         return self.problem.curved_force(x, self.multipliers)
 
     def _linearised(self) -> Hessian:
-        return Linearised(jax.linearize(self._force, self.x)[1], self.problem.pattern)
+        return Linearised(jax.linearize(self._force, self.x)[1], self.problem.pattern).finite()
 
     def upper(self, sizes: Array) -> Sparse | None:
         return self._linearised().upper(sizes) if self.problem.forward else None
@@ -103,20 +113,6 @@ class Deferred(Hessian):
         return finite_or_zero((ends[0] - ends[1]) / (2 * step))
 
 
-class OfObjective(Deferred):
-    """f's part alone."""
-
-    def _force(self, x: Array) -> Array:
-        return self.problem.gradient(x)
-
-
-class OfRows(Deferred):
-    """The rest."""
-
-    def _force(self, x: Array) -> Array:
-        return self.problem.A.at(x).adjoint(self.multipliers)
-
-
 class DenseHessian(Hessian):
     entries: Array
 
@@ -125,6 +121,9 @@ class DenseHessian(Hessian):
 
     def matrix(self, sizes: Array) -> Array:
         return self.entries
+
+    def finite(self) -> Hessian:
+        return DenseHessian(finite_or_zero(self.entries))
 
     def row_squares(self, x: Array) -> Array:
         return (x * x) @ (self.entries * self.entries)
@@ -145,6 +144,9 @@ class SparseHessian(Hessian):
 
     def upper(self, sizes: Array) -> Sparse:
         return self.entries
+
+    def finite(self) -> Hessian:
+        return SparseHessian(self.entries._replace(values=finite_or_zero(self.entries.values)))
 
     def row_squares(self, x: Array) -> Array:
         return self.entries.row_squares(x) + self._lower().row_squares(x)

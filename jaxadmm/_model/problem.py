@@ -35,6 +35,7 @@ class _Absent(Node):
     """All that a stage which does not evaluate f may know of it."""
 
     polynomial: bool = static()
+    forward: bool = static()
 
 
 class Problem(Node):
@@ -83,7 +84,9 @@ class Problem(Node):
 
     def without_f(self) -> "Problem":
         """For a stage that does not evaluate f, so that it survives an edit of f."""
-        return self._replace(f=_Absent(self.f.polynomial), structure=None, pattern=None)
+        return self._replace(
+            f=_Absent(self.f.polynomial, self.f.forward), structure=None, pattern=None
+        )
 
     def smooth(self, x: Array) -> Array:
         """f, plus the concave parts of the terms."""

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core.primitives import custom_lin_p
 
 from jaxadmm._tracing.control import is_traced
@@ -62,7 +62,8 @@ class Smooth(Node):
 
 @jax.jit  # so that all of the solver's uses share one trace of the gradient
 def _value_and_grad(function: Lifted, x: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(function)(x)
+    value, gradient = jax.value_and_grad(function)(x)
+    return lax.stop_gradient(value), gradient  # or a Hessian would trace the gradient once more
 
 
 def forward_mode(pair: Lifted, x: Array) -> Any:

@@ -85,7 +85,6 @@ def _guarded(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
 # The transpose of a symmetric matrix is already in LAPACK's layout.
 _cholesky = _unbatched(lambda matrix: lax.linalg.cholesky(matrix.T, symmetrize_input=False))
-lu = _guarded(lambda matrix: lax.linalg.lu(matrix)[::2])  # the factors, and the order of the rows
 eigh = _guarded(lambda matrix: lax.linalg.eigh(matrix, symmetrize_input=False)[::-1])
 svd = _guarded(lambda matrix: tuple(lax.linalg.svd(matrix, full_matrices=False)))
 

@@ -1,7 +1,9 @@
 """Vector arithmetic that survives rounding."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,8 +41,14 @@ def _reduce(operation: Any, start: float, *vectors: Array) -> tuple[Array, ...]:
         half = vector.size // 2
         result = operation(*_reduce(operation, start, vector[:half], vector[half : 2 * half]))
         return (operation(result, vector[-1]) if vector.size % 2 else result,)
-    starts = (np.asarray(start, vectors[0].dtype),) * len(vectors)
-    return lax.reduce(vectors, starts, lambda a, b: tuple(map(operation, a, b)), (0,))
+    return _joint_reduction(operation, start, *vectors)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _joint_reduction(operation: Any, start: float, *arrays: Array) -> tuple[Array, ...]:
+    """Along the last axis. Jitted, so that alike ones share a trace."""
+    starts, last = (np.asarray(start, arrays[0].dtype),) * len(arrays), arrays[0].ndim - 1
+    return lax.reduce(arrays, starts, lambda a, b: tuple(map(operation, a, b)), (last,))
 
 
 def _is_short(vector: Array) -> bool:
@@ -50,6 +58,8 @@ def _is_short(vector: Array) -> bool:
 
 def dots(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
     """Several inner products of vectors of one length. Not meant to be differentiated."""
+    if len(pairs) == 1 and _is_short(pairs[0][0]):
+        return (jnp.dot(*pairs[0]),)  # each run allocates buffers for a reducer, and this has none
     products = [a * b for a, b in pairs]
     if not _is_short(products[0]):
         return tuple(map(jnp.sum, products))
@@ -76,9 +86,7 @@ def row_sums(*arrays: Array) -> tuple[Array, ...]:
     """Sums of two or more arrays along their last axis, kept. Not meant to be differentiated."""
     if arrays[0].shape[-1] > _SHORT:
         return tuple(jnp.sum(array, axis=-1, keepdims=True) for array in arrays)
-    zeros = (np.zeros((), arrays[0].dtype),) * len(arrays)
-    sums = lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,))
-    return tuple(total[..., None] for total in sums)
+    return tuple(total[..., None] for total in _joint_reduction(lax.add, 0, *arrays))
 
 
 def geometric_mean(values: Array, otherwise: Array | float) -> Array:
@@ -96,6 +104,18 @@ def finite_or_zero(x: Array) -> Array:
 def largest(x: Array) -> Array:
     """The largest entry of a vector, or zero if that is larger."""
     return _reduce(lax.max, 0, x)[0] if _is_short(x) else jnp.max(x, initial=0)
+
+
+def maxima(*vectors: Array) -> tuple[Array, ...]:
+    """`largest` of several vectors of one length, in one kernel."""
+    return _reduce(lax.max, 0, *vectors) if _is_short(vectors[0]) else tuple(map(largest, vectors))
+
+
+def anywhere(flags: Array) -> Array:
+    """`jnp.any` of a vector. A short one needs no reducer."""
+    if not _is_short(flags):
+        return jnp.any(flags)
+    return dot(flags.astype(jnp.float32), jnp.ones_like(flags, jnp.float32)) > 0
 
 
 def clear_of(x: Array, lower: Array, upper: Array) -> Array:
@@ -144,7 +164,7 @@ def probe(like: Array, seed: int | Array = 0) -> Array:
 
 def is_long(move: Array, x: Array) -> Array:
     """Whether a function's third-order change over the move can exceed its rounding."""
-    return largest(jnp.abs(move) - eps(x) ** (1 / 3) * jnp.abs(x)) > 0
+    return anywhere(jnp.abs(move) > eps(x) ** (1 / 3) * jnp.abs(x))
 
 
 def change(

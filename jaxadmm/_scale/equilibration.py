@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._model.operators import Operator
-from jaxadmm._numerics.vectors import finite_or_zero, geometric_mean, largest, probe
+from jaxadmm._numerics.vectors import anywhere, finite_or_zero, geometric_mean, probe
 from jaxadmm._tracing.control import loop, typed_as
 from jaxadmm._tuning import Equilibration
 
@@ -20,11 +20,11 @@ from jaxadmm._tuning import Equilibration
 def discount(ratios: Array) -> Array:
     """Pull ratios that may be due to chance towards one, continuously, and leave the others."""
     logarithm = jnp.log(ratios)
-    return jnp.exp(logarithm * jnp.minimum(1, (logarithm / math.log(Equilibration.CHANCE)) ** 2))
+    return jnp.exp(logarithm * jnp.minimum(1, (logarithm / jnp.log(Equilibration.CHANCE)) ** 2))
 
 
 def _unsettled(ratios: Array, factor: float = Equilibration.SETTLED) -> Array:
-    return largest(jnp.maximum(ratios, 1 / ratios)) > factor
+    return anywhere((ratios > factor) | (ratios < 1 / factor))
 
 
 def balance_columns(

@@ -13,7 +13,7 @@ from jax import Array
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, finite_or_zero, largest, probe
+from jaxadmm._numerics.vectors import eps, finite_or_zero, largest, maxima, probe
 from jaxadmm._scale.geometry import Geometry, Site
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tuning import Allowances
@@ -108,8 +108,10 @@ def limits_at(
     # largest force on a free variable. A variable without any cost takes its floor from that too.
     forces = jnp.abs(gradient) + jnp.abs(site.subgradient)
     own = tol * forces + share * own_bend
-    least = 1 / largest(jnp.where(own > 0, 1 / (own * sizes), 0))
-    work = jnp.maximum(largest(jnp.where(held, 0, own * magnitude)), finite_or_zero(least))
+    most, inverse = maxima(
+        jnp.where(held, 0, own * magnitude), jnp.where(own > 0, 1 / (own * sizes), 0)
+    )
+    work = jnp.maximum(most, finite_or_zero(1 / inverse))
     borrowed = jnp.where(coupled, work / jnp.maximum(geometry.widest, magnitude), 0)
     terms = rows.forces
     priced = jnp.minimum(tol * terms, borrowed)

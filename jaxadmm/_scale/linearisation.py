@@ -9,7 +9,14 @@ from jax import Array
 from jaxadmm._model.evaluation import Expansion
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, finite_or_zero, largest, norm, positive_or_one, probe
+from jaxadmm._numerics.vectors import (
+    anywhere,
+    eps,
+    finite_or_zero,
+    norm,
+    positive_or_one,
+    probe,
+)
 from jaxadmm._scale.rows import Rows, balanced
 from jaxadmm._tuning import Sizes
 
@@ -72,4 +79,4 @@ def is_critical(problem: Problem, found: Expansion, nearby: Any) -> Array:
     offsets = problem.clamp(found.at.rows(problem.A) - problem.b)
     stuck = ((here <= ulp * there) & (offsets != 0)) | ~(ulp * here <= there)
     stuck &= problem.sections.nonlinear() & (there < jnp.inf)
-    return (largest(stuck.astype(here.dtype)) > 0) & jnp.isfinite(norm(offsets))
+    return anywhere(stuck) & jnp.isfinite(norm(offsets))

@@ -154,7 +154,7 @@ def _solve_part(
     none = jnp.zeros((), task.x0[0].dtype)
     table = _Table(_pack(states), usage=Usage(offered=none, needed=none) if counted else None)
     table = control.typed_as(table, instances.task)
-    table = control.loop(lambda t: unpack(t.states).running.any(), round_, table)
+    table = control.loop(lambda t: unpack(t.states).unfinished.any(), round_, table)
     finished = jax.vmap(functools.partial(in_place, finish))
     return finished(places, unpack(table.states)), table.usage
 

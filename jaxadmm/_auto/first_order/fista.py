@@ -147,7 +147,7 @@ def burst(
         source=source,
         lipschitz=M,
         step=length,
-        age=jnp.where(uphill > 0, 0, age) if recipe.restarts else age,
+        age=jnp.where(uphill > Fista.UPHILL, 0, age),
     )
     growth = jnp.where(
         finite,

@@ -14,7 +14,7 @@ from jaxadmm._auto.memory import subproblem
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._core.interface import Iterate, Situation
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dot, dots, geometric_mean, largest, probe
+from jaxadmm._numerics.vectors import anywhere, dot, dots, geometric_mean, probe
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import loop, select
 from jaxadmm._tracing.meshes import partitioned
@@ -90,9 +90,9 @@ def _budget(iterate: Iterate, now: Situation, push: Array) -> Array:
     start = jnp.abs(known.at.x)
     # To compare neighbours, devices would have to send entries, so there any start is suspect.
     neighbours = start if partitioned() else jnp.roll(start, 1)
-    repeats = largest(((start == 0) | (start == neighbours)).astype(x.dtype)) > 0
+    repeats = anywhere((start == 0) | (start == neighbours))
     special = repeats | (iterate.memory.units.length(x - known.at.x) <= push)
-    cold = largest(jnp.abs(known.multipliers)) == 0
+    cold = ~anywhere(known.multipliers != 0)
     usual = jnp.maximum(Saddles.LEAST_STEPS, Saddles.EFFORT * work)
     return jnp.where(special & (cold | known.probed), Saddles.SPECIAL_STEPS, usual)
 

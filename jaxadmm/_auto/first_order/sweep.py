@@ -15,7 +15,7 @@ from jaxadmm._model.evaluation import linearised, with_force
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import loop
-from jaxadmm._tuning import Sweeps
+from jaxadmm._tuning import Rules, Sweeps
 
 
 def sweep(
@@ -48,7 +48,7 @@ def _burst(
         momentum, report = fista.burst(problem, rows, recipe, sub, inner.momentum)
         steps = inner.steps + recipe.burst
         enough = (
-            solved(recipe, iterate, report)
+            solved(iterate, report)
             | (region.length(momentum.x - iterate.x) > region.radius)
             | (steps >= inner.longest)
         )
@@ -57,7 +57,7 @@ def _burst(
         inner = inner._replace(
             momentum=momentum, steps=steps, blocked=inner.blocked | ~report.finite
         )
-        return inner, done | (steps >= recipe.longest)
+        return inner, done | (steps >= Sweeps.LONGEST)
 
     return advance
 
@@ -82,13 +82,13 @@ def _outcome(problem: Problem, rows: Rows, iterate: Iterate, inner: Inner, done:
     )
 
 
-def solved(recipe: Recipe, iterate: Iterate, report: fista.Report) -> Array:
+def solved(iterate: Iterate, report: fista.Report) -> Array:
     """Whether the residual is small beside the move, the violation, the tolerance or rounding."""
     inner = iterate.memory.inner
-    accuracy = jnp.where(inner.eager, recipe.accuracy, Sweeps.PAPERS_ACCURACY)
+    accuracy = jnp.where(inner.eager, Sweeps.EAGER_ACCURACY, Sweeps.PAPERS_ACCURACY)
     enough = jnp.maximum(accuracy * report.travel / iterate.stepsizes[0], report.rounding)
     push = iterate.memory.units.price(report.multipliers - iterate.multipliers)
     wanted = jnp.maximum(
-        inner.limit / 2, jnp.where(inner.eager, Sweeps.SAFETY * recipe.eagerness * push, 0)
+        inner.limit / 2, jnp.where(inner.eager, Sweeps.SAFETY * Rules.EAGERNESS * push, 0)
     )
     return (report.residual <= enough) | (report.stationarity <= wanted)

@@ -4,14 +4,12 @@ They come in phases. One begins once first-order steps have cost about as much a
 while it has cost far more than they have, and ends when it stops gaining.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._auto.newton.kind import Budget, Context, Progress, no_progress
-from jaxadmm._auto.recipe import Recipe
 from jaxadmm._core.interface import Iterate
 from jaxadmm._linear.system import step_cost
 from jaxadmm._model.problem import Problem
@@ -47,7 +45,7 @@ class Schedule(NamedTuple):
         A solver that iterates gets no more than they still will, at their rate so far.
         """
         first, least = map(jnp.log, self.errors)
-        left = jnp.maximum(least, math.log(Phases.LEAST_LEFT)) / (first - least)
+        left = jnp.maximum(least, jnp.log(Phases.LEAST_LEFT)) / (first - least)
         return self.waited * jnp.where(self.progress.direct | ~(left < 1), 1, left)
 
 
@@ -72,9 +70,7 @@ def first(budget: Budget, state: Any, x: Array, warm: bool) -> Schedule:
     )
 
 
-def after_sweep(
-    problem: Problem, recipe: Recipe, before: Iterate, after: Iterate, error: Array
-) -> Schedule:
+def after_sweep(problem: Problem, before: Iterate, after: Iterate, error: Array) -> Schedule:
     """Count a first-order sweep.
 
     A phase waits longer while the active set still changes, unless f looks convex: then Newton
@@ -88,7 +84,7 @@ def after_sweep(
         (jnp.where(still == old.still, 0, ones), ones),
     )
     curved = old.curved & (bend > 0)
-    share = jnp.where(curved, recipe.convex_wait, jnp.where(changes == 0, 1, recipe.unsettled_wait))
+    share = jnp.where(curved, Phases.CONVEX_WAIT, jnp.where(changes == 0, 1, Phases.UNSETTLED_WAIT))
 
     waited = old.waited + inner.steps.astype(old.waited.dtype)
     violations = norms(problem.clamp(was.offsets), problem.clamp(now.offsets))

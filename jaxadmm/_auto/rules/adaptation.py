@@ -17,7 +17,7 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import change, dots, eps, huge, norm
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import select
-from jaxadmm._tuning import Rescaling, Rules, TrustRegion
+from jaxadmm._tuning import Rescaling, Rules, Sweeps, TrustRegion
 
 
 class Outcome(NamedTuple):
@@ -41,10 +41,10 @@ def update(
 ) -> Update:
     """What follows sweep number `count`."""
     memory, outcome = iterate.memory, descent_test(problem, rows, recipe, iterate, reading)
-    stepsize = stepsize_rule(recipe, iterate, outcome)
-    changed, epochs = multiplier_rule(recipe, iterate, reading, outcome)
-    penalty, lag = penalty_rule(recipe, iterate, reading, outcome, changed)
-    lipschitz = lipschitz_rule(recipe, iterate, outcome, penalty, stepsize)
+    stepsize = stepsize_rule(iterate, outcome)
+    changed, epochs = multiplier_rule(iterate, reading, outcome)
+    penalty, lag = penalty_rule(iterate, reading, outcome, changed)
+    lipschitz = lipschitz_rule(iterate, outcome, penalty, stepsize)
 
     accepted, old = outcome.accepted, memory.inner
     z = jnp.where(accepted, reading.point.x, iterate.x)
@@ -57,7 +57,7 @@ def update(
         blocked=jnp.bool_(False),
         retry=~accepted,
         limit=jnp.where(accepted, reading.scaled_limit, old.limit),
-        longest=jnp.int32(recipe.longest),
+        longest=jnp.int32(Sweeps.LONGEST),
         eager=count < recipe.eager_sweeps,
     )
     center = select(accepted, outcome.center, memory.center)
@@ -145,13 +145,13 @@ def descent_test(
     )
 
 
-def stepsize_rule(recipe: Recipe, iterate: Iterate, outcome: Outcome) -> Array:
+def stepsize_rule(iterate: Iterate, outcome: Outcome) -> Array:
     """Halve lambda after a rejected sweep, as the paper does, and double it after an easy one.
 
     It bounds a sweep's move by about lambda times the gradient, and so enforces the trust region.
     """
     inner, stepsize = iterate.memory.inner, iterate.stepsizes[0]
-    easy = inner.eager & (inner.steps <= recipe.easy) & (stepsize < 1 / eps(stepsize))
+    easy = inner.eager & (inner.steps <= Rules.EASY) & (stepsize < 1 / eps(stepsize))
     elapsed = inner.steps.astype(stepsize.dtype) / inner.momentum.lipschitz
     inside = iterate.memory.region.share(outcome.length) * elapsed
     shorter = jnp.where(outcome.overlong, jnp.minimum(inside, stepsize / 2), stepsize / 2)
@@ -168,12 +168,10 @@ def radius_rule(recipe: Recipe, region: Region, outcome: Outcome, z: Array) -> R
     )
 
 
-def multiplier_rule(
-    recipe: Recipe, iterate: Iterate, reading: Reading, outcome: Outcome
-) -> tuple[Array, Epochs]:
+def multiplier_rule(iterate: Iterate, reading: Reading, outcome: Outcome) -> tuple[Array, Epochs]:
     """Whether to update q: once |v| is small beside the violation, or by the paper's test."""
     memory, limit = iterate.memory, reading.scaled_limit
-    keen = reading.slope <= recipe.eagerness * iterate.penalty * outcome.violation
+    keen = reading.slope <= Rules.EAGERNESS * iterate.penalty * outcome.violation
     within = reading.errors.stationarity <= Rules.BOUND
     tested, epochs = multiplier_test(
         memory.epochs, reading.stationary, within, limit, outcome.descent, Rules.ALPHA
@@ -184,19 +182,19 @@ def multiplier_rule(
 
 
 def penalty_rule(
-    recipe: Recipe, iterate: Iterate, reading: Reading, outcome: Outcome, changed: Array
+    iterate: Iterate, reading: Reading, outcome: Outcome, changed: Array
 ) -> tuple[Array, Lag]:
     """Double c if the violation is slow to halve or, by the paper's rule, once v is small."""
     c, memory = iterate.penalty, iterate.memory
     halved = changed & (outcome.violation <= memory.lag.violation / 2)
     steps = memory.lag.steps + memory.inner.steps.astype(c.dtype)
     # A larger c slows the steps, which must not in turn be the reason to raise it again.
-    slow = changed & ~halved & (reading.stationary | (steps >= recipe.window * c))
+    slow = changed & ~halved & (reading.stationary | (steps >= Rules.WINDOW * c))
     eagerly = slow | drifting(memory.units.size, outcome)
     raised = jnp.where(memory.inner.eager, eagerly, reading.stationary)
     raised &= outcome.accepted & ~reading.feasible & (c < 1 / eps(c))
     # Rounding in c (A x - b) can hide v; with the constraints met, c may then fall.
-    lowered = memory.inner.eager & reading.feasible & reading.rounded & (c > recipe.penalty)
+    lowered = memory.inner.eager & reading.feasible & reading.rounded & (c > Rules.FIRST_PENALTY)
     lag = select(
         halved | raised, Lag(outcome.violation, 0 * steps), memory.lag._replace(steps=steps)
     )
@@ -211,9 +209,7 @@ def drifting(first_size: Array, outcome: Outcome) -> Array:
     return growing & (outcome.violation > jnp.maximum(allowed, outcome.former_violation))
 
 
-def lipschitz_rule(
-    recipe: Recipe, iterate: Iterate, outcome: Outcome, penalty: Array, stepsize: Array
-) -> Array:
+def lipschitz_rule(iterate: Iterate, outcome: Outcome, penalty: Array, stepsize: Array) -> Array:
     """Try a slightly smaller M, and follow the penalty. An eager rejection doubles it.
 
     A later one must not: it halves lambda to make the subproblem easier, which that would undo.
@@ -224,6 +220,6 @@ def lipschitz_rule(
     pull = 1 / stepsize - 1 / iterate.stepsizes[0]
     rejected = jnp.where(inner.eager, jnp.where(outcome.overlong, M + pull, 2 * M), M)
     M = jnp.where(
-        outcome.accepted, recipe.relax * M + stiffer + jnp.maximum(pull, -M / 2), rejected
+        outcome.accepted, Rules.RELAXATION * M + stiffer + jnp.maximum(pull, -M / 2), rejected
     )
     return jnp.clip(M, 1 / stepsize, huge(M))

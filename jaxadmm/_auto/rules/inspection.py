@@ -14,10 +14,10 @@ from jaxadmm._core.interface import Inspection, Iterate, Situation
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.evaluation import Sample, unsampled
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dot, eps, largest, norm
+from jaxadmm._numerics.vectors import anywhere, dot, eps, norm
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import select, when
-from jaxadmm._tuning import Restarts
+from jaxadmm._tuning import Restarts, Rules
 
 
 class Incumbent(NamedTuple):
@@ -40,7 +40,7 @@ def inspect(
 ) -> Inspection:
     centred, verdict, wanted = _compare(problem.without_f(), rows, iterate, now)
     probe = functools.partial(_probe, problem, rows, recipe, centred, now)
-    return when(wanted, probe, verdict) if recipe.inspects else verdict
+    return when(wanted, probe, verdict)
 
 
 class _Reasons(NamedTuple):
@@ -91,9 +91,7 @@ def _probe(
     )
 
 
-def leave(
-    rows: Rows, recipe: Recipe, iterate: Iterate, now: Situation, found: Inspection, at: Sample
-) -> Iterate:
+def leave(rows: Rows, iterate: Iterate, now: Situation, found: Inspection, at: Sample) -> Iterate:
     """Start again, with a firmer hold on the rows: from the incumbent, or from the probe's end."""
     (worse, lipschitz, firmness), incumbent = found.memory, iterate.memory.incumbent
     growth = jnp.where(worse, Restarts.FIRMER, Restarts.ONWARDS).astype(at.x.dtype)
@@ -108,7 +106,7 @@ def leave(
     return following._replace(
         multipliers=incumbent.multipliers,
         penalty=growth * firmness * iterate.penalty,
-        stepsizes=jnp.full_like(iterate.stepsizes, recipe.stepsize) / growth,
+        stepsizes=jnp.full_like(iterate.stepsizes, Rules.FIRST_STEPSIZE) / growth,
         memory=following.memory._replace(incumbent=incumbent),
     )
 
@@ -117,7 +115,7 @@ def _feasible(problem: Problem, rows: Rows, at: Sample, now: Situation) -> Array
     violation = jnp.abs(problem.clamp(at.rows(rows.user) - problem.b))
     if isinstance(now.tol, AbsoluteTolerance):
         return norm(violation) <= now.tol.feasibility
-    return largest(violation - now.limits.certified.rows) == 0  # type: ignore[union-attr]
+    return ~anywhere(~(violation <= now.limits.certified.rows))  # type: ignore[union-attr]
 
 
 def _gain(

@@ -9,11 +9,11 @@ from jaxadmm._auto.rules.trust_region import Region, first_region, remeasured
 from jaxadmm._core.interface import Iterate
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import geometric_mean, largest, norm, positive_or_one
+from jaxadmm._numerics.vectors import geometric_mean, largest, maxima, norm, positive_or_one
 from jaxadmm._scale.rows import Rows
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tracing.control import select
-from jaxadmm._tuning import Rescaling
+from jaxadmm._tuning import Rescaling, Rules
 
 
 def rescale(
@@ -28,11 +28,12 @@ def rescale(
     memory, metric = iterate.memory, scale.metric
     first = memory.units.size == 0
     ratios = metric / memory.units.metric
-    adopted = largest(jnp.maximum(ratios, 1 / ratios)) > Rescaling.DRIFT
+    stiffer, softer = maxima(ratios, 1 / ratios)
+    adopted = jnp.maximum(stiffer, softer) > Rescaling.DRIFT
     # A steep bound may have left M vast. To forget that before x has moved would only repeat it.
     vast = _relative(iterate, memory.inner.momentum.lipschitz) > Rescaling.DRIFT**2
     adopted |= vast & ~memory.inner.retry
-    adopted = first | (adopted & memory.inner.eager & (largest(ratios) < jnp.inf))
+    adopted = first | (adopted & memory.inner.eager & (stiffer < jnp.inf))
     level = jnp.where(first, 1, geometric_mean(ratios, 1))
 
     at = select(first & _steep(metric, here, inner), inner, here)
@@ -45,8 +46,8 @@ def rescale(
         weights = 1 / positive_or_one(rows.weights**2 * scale.row_squares)
         drift = largest(jnp.maximum(weights / memory.units.weights, memory.units.weights / weights))
         adopted |= memory.inner.eager & (drift > Rescaling.DRIFT**2) & (drift < jnp.inf)
-    penalty = jnp.maximum(recipe.penalty, iterate.penalty / jnp.maximum(level, 1))
-    lipschitz = 1 + 1 / recipe.stepsize + penalty * min(problem.b.size, 1)
+    penalty = jnp.maximum(Rules.FIRST_PENALTY, iterate.penalty / jnp.maximum(level, 1))
+    lipschitz = 1 + 1 / Rules.FIRST_STEPSIZE + penalty * min(problem.b.size, 1)
     fresh = restart(rows, iterate, at, lipschitz)
     root = jnp.sqrt(metric)
     distance = norm(jnp.sqrt(weights) * problem.clamp(fresh.memory.center.offsets))
@@ -57,7 +58,7 @@ def rescale(
     fresh = fresh._replace(
         multipliers=iterate.multipliers * jnp.where(falls < Rescaling.COLLAPSE, falls, 1),
         penalty=penalty,
-        stepsizes=jnp.full_like(iterate.stepsizes, recipe.stepsize),
+        stepsizes=jnp.full_like(iterate.stepsizes, Rules.FIRST_STEPSIZE),
         memory=fresh.memory._replace(
             units=units,
             inner=fresh.memory.inner._replace(limit=jnp.zeros_like(size)),

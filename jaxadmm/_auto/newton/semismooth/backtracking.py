@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import change, dots, eps, is_long, largest, norm
+from jaxadmm._numerics.vectors import anywhere, change, dots, eps, is_long, norm
 from jaxadmm._tuning import Backtracking, Rescaling, TrustRegion
 
 
@@ -54,7 +54,7 @@ def assess(problem: Problem, line: Line, old: Trial, at: Sample) -> Trial:
     landed = ((at.x == lower) | (at.x == upper)) & (move != 0)
     surprise = jnp.abs(at.gradient - center.gradient) - root * jnp.abs(center.gradient)
     excess = jnp.where(landed, surprise - Rescaling.STEEP * jnp.abs(bent), 0)
-    steeply = (largest(excess) > 0) & (not problem.f.polynomial)
+    steeply = anywhere(excess > 0) & (not problem.f.polynomial)
 
     rise = change((center.value, at.value), (center.gradient, at.gradient), x, share * move)
     excess = rise - share * (linear + share * quadratic) - root * share * work

@@ -12,30 +12,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics import lapack
 from jaxadmm._numerics.vectors import eps, identity, largest, norm, positive_or_one
-from jaxadmm._scale.geometry import Geometry
 from jaxadmm._tracing.control import loop, when
-
-_ROUNDING_ERRORS = 16
-_FLOOR = 1e-2  # of a row's length: what it is measured by where its terms vanish
-_PLAIN_PIVOT = 0.1  # of unit rows: one this far from the span of those before it is independent
-_INVOLVED = 1e-3  # a row with less of a unit combination than this is in it only by rounding
+from jaxadmm._transforms.derivative.optimum import Optimum
+from jaxadmm._tuning import Allowances, Binding
 
 
-def touched(
-    problem: Problem, A: Operator, x: Array, multipliers: Array, geometry: Geometry
-) -> Array:
-    """`A` is the Jacobian. A slack counts as none if other rows are violated by as much."""
+def touched(problem: Problem, optimum: Optimum) -> Array:
+    """A slack counts as none if other rows are violated by as much."""
     if problem.equalities == problem.b.size:
         return problem.is_equality()
-    terms = jnp.maximum(jnp.abs(problem.b), jnp.sqrt(A.row_squares(x)))
-    offsets = (problem.A.apply(x) - problem.b) / positive_or_one(
-        jnp.maximum(terms, _FLOOR * geometry.lengths)
-    )
-    error = _ROUNDING_ERRORS * (eps(x) + norm(problem.clamp(offsets)))
+    x, multipliers, lengths = optimum.x, optimum.multipliers, optimum.scale.geometry.lengths
+    terms = jnp.maximum(jnp.abs(problem.b), jnp.sqrt(optimum.jacobian.row_squares(x)))
+    offsets = optimum.offsets / positive_or_one(jnp.maximum(terms, Allowances.FLOOR * lengths))
+    error = Binding.ROUNDING_ERRORS * (eps(x) + norm(problem.clamp(offsets)))
     return (
         problem.is_equality() | (multipliers > 0) | (offsets >= -jnp.minimum(error, eps(x) ** 0.5))
     )
@@ -61,11 +53,11 @@ def basis(problem: Problem, kept: Array, prices: Array, pull: Callable[[Array], 
         involved = jnp.where(inequality & state.kept, jnp.diagonal(state.null), 0)
         combination = state.null[jnp.argmax(involved)]
         vanishes = norm(combination @ rows) <= ulp**0.5 * norm(combination)
-        return combination, (largest(involved) > _INVOLVED) & vanishes
+        return combination, (largest(involved) > Binding.INVOLVED) & vanishes
 
     def pivot(state: _Pivoting) -> _Pivoting:
         combination = most_involved(state)[0]
-        falling = inequality & state.kept & (combination > _INVOLVED)
+        falling = inequality & state.kept & (combination > Binding.INVOLVED)
         ratios = jnp.where(falling, state.prices / combination, jnp.inf)
         leaving = jnp.argmin(ratios)
         column = state.null[leaving]
@@ -77,8 +69,10 @@ def basis(problem: Problem, kept: Array, prices: Array, pull: Callable[[Array], 
 
     def reduce(kept: Array) -> Array:
         values, vectors = lapack.eigh(gram)
-        vectors *= (values <= _ROUNDING_ERRORS * ulp * values[-1]).astype(values.dtype)[None, :]
+        vectors *= (values <= Binding.ROUNDING_ERRORS * ulp * values[-1]).astype(values.dtype)[
+            None, :
+        ]
         start = _Pivoting(null=vectors @ vectors.T, prices=prices, kept=kept)
         return loop(lambda state: most_involved(state)[1], pivot, start).kept
 
-    return when(~jnp.all(jnp.diagonal(lapack.cholesky(gram)) > _PLAIN_PIVOT), reduce, kept)
+    return when(~jnp.all(jnp.diagonal(lapack.cholesky(gram)) > Binding.PLAIN_PIVOT), reduce, kept)

@@ -13,10 +13,7 @@ from jax import Array, lax
 from jaxadmm._model.operators import Operator
 from jaxadmm._numerics.vectors import dot, dots, eps, geometric_mean, largest, positive_or_one
 from jaxadmm._scale.scaling import Scale
-
-_DOMINANT = 1.5  # rows' worth: a variable that outweighs the others in more makes them look alike
-_ROUNDING_ERRORS = 64
-_MOST_DOUBT = 0.05  # of the answer, that the error in the multipliers may account for
+from jaxadmm._tuning import Derivative
 
 
 class Face(NamedTuple):
@@ -56,7 +53,9 @@ def stiffness(scale: Scale, bending: Array, face: Face, binding: Array) -> Array
     if not binding.size:
         return metric
     shares = face.A.column_squares(weights_for(face, lax.rsqrt(metric), binding)) / metric
-    return jnp.maximum(metric, filled((scale.curvature > 0) & (shares <= _DOMINANT), metric))
+    return jnp.maximum(
+        metric, filled((scale.curvature > 0) & (shares <= Derivative.DOMINANT), metric)
+    )
 
 
 def weights_for(face: Face, units: Array, binding: Array) -> Array:
@@ -76,7 +75,7 @@ class Check(NamedTuple):
         u, bottom = found[: self.columns.size], side[self.columns.size :]
         dx = self.face.J(self.columns * u)
         work = jnp.maximum(dot(jnp.abs(side), jnp.abs(found)), dot(side, side))
-        sure = dot(self.doubt * dx, dx) <= _MOST_DOUBT * work
+        sure = dot(self.doubt * dx, dx) <= Derivative.MOST_DOUBT * work
         return sure & self._keeps_rows(bottom, dx, largest(jnp.abs(found))) if bottom.size else sure
 
     def _keeps_rows(self, bottom: Array, dx: Array, size: Array) -> Array:
@@ -86,7 +85,7 @@ class Check(NamedTuple):
         units = positive_or_one(self.weights * lengths)
         move = jnp.maximum(largest(jnp.abs(dx) / face.sizes), largest(jnp.abs(bottom) / units))
         # Where x does not move, only the rounding of the multipliers' change is left.
-        noise = _ROUNDING_ERRORS * eps(dx) * size
+        noise = Derivative.ROUNDING_ERRORS * eps(dx) * size
         usual = geometric_mean(jnp.where(face.free, self.columns / face.sizes, 0), 0)
         met = largest(jnp.abs(missed) / units) <= accuracy * move + noise * usual
         left = largest(jnp.abs(face.pull(self.weights * missed)))

@@ -1,0 +1,65 @@
+"""`Auto`'s devices, each with the values of `jaxadmm/_tuning.py` that switch it off."""
+
+from typing import Any
+
+from jaxadmm._auto.recipe import Recipe
+
+_VAST, _NEVER = 1e15, 10**9
+
+# These change the program, so each needs a compilation of its own.
+RECIPES = {
+    "Newton steps": Recipe(newton=False),
+    "eager rules": Recipe(eager_sweeps=0),
+    "orthonormal rows": Recipe(orthonormal=False),
+}
+DEVICES: dict[str, dict[str, Any]] = {
+    "restarts of the momentum": {"Fista.UPHILL": _VAST},
+    "growing stepsize": {"Rules.EASY": 0},
+    "relaxing M": {"Rules.RELAXATION": 1.0},
+    "penalty for drift": {"Rules.OFF_THE_ROWS": _VAST},
+    "search for saddles": {"Saddles.PUSH": 0.0},
+    "firmer probes": {"Saddles.FIRMEST": 1.0},
+    "trust region": {"TrustRegion.FIRST_RADIUS": _VAST, "Rescaling.EXACT_RADIUS": _VAST},
+    "care at steep bounds": {"Rescaling.STEEP": _VAST},
+    "rescaling": {"Rescaling.DRIFT": _VAST},
+    "fading multipliers": {"Rescaling.COLLAPSE": 0.0},
+    "measuring when idle": {"Stopping.STALE": _NEVER},
+    "measuring after long sweeps": {"Measurements.LONG_SWEEP": _NEVER},
+    "power steps": {"Sizes.POWER_STEPS": 0},
+    "sizes from distant rows": {"Sizes.HOPS": 1},
+    "floor on faint costs": {"Sizes.FAINT": 0.0},
+    "discounting chance": {"Equilibration.CHANCE": 1.0001},
+    "shorter wait if convex": {"Phases.CONVEX_WAIT": 1.0},
+    "longer wait if unsettled": {"Phases.UNSETTLED_WAIT": 1.0},
+    "pauses": {"Phases.CREDIT": _VAST},
+    "ending a pause on divergence": {"Phases.DIVERGING": _VAST},
+    "credit by the rate": {"Phases.LEAST_LEFT": _VAST},
+    "remeasuring on misfit": {"Semismooth.MISFIT": _VAST},
+    "Newton decrement": {"Semismooth.STILL_POWER": -1.0},
+    "mirrored curvature": {"Multipliers.MIRROR": 1.0},
+    "inexact inner solves": {"Multipliers.INNER_ACCURACY": 0.0},
+    "bound on inner steps": {"Multipliers.MOST_INNER_STEPS": _NEVER},
+    "slow growth of sigma": {"Multipliers.SLOW": 1.0},
+    "ceiling on sigma": {"Multipliers.NOISE": _VAST},
+    "settling for nearly": {"Multipliers.PATIENCE": _NEVER},
+    "ending when still": {"Multipliers.STILL_POWER": 2.0},
+    "remeasuring when converged": {"InteriorPoint.REMEASURE": _NEVER},
+    "Levenberg's damping": {"InteriorPoint.SHORTENED": 0.0},
+    "easing inside the region": {"InteriorPoint.INSIDE": 0.0},
+    "bolder easing": {"Regularisation.MOST_EASING": 3.0},
+    "patience while damped": {"InteriorPoint.DAMPED_PATIENCE": 10},
+    "floor on softness": {"Barrier.SOFTEST": 0.0},
+    "relief of inequalities": {"Barrier.RELIEF": 0},
+    "cut of the normal step": {"Mehrotra.NORMAL_ROOM": _VAST},
+    "violation in step with mu": {"Mehrotra.LEAST_NORMAL": 1.0},
+    "mobile lengths": {"Mehrotra.LEAST_MOBILE": 1.0},
+    "rows that give": {"Mehrotra.MOST_GIVE": 0.0},
+    "bound on repricing": {"Mehrotra.MOST_REPRICING": _VAST},
+    "bound on the correction": {"Mehrotra.MOST_CORRECTION": _VAST},
+    "bound on undoing": {"Mehrotra.MOST_UNDONE": _VAST},
+    "rising mu": {"Mehrotra.MOST_RISE": 0.0},
+    "absorbing slacks": {"Funnel.KEPT_SLACK": 1.0},
+    "restoration": {"Restoration.MOST_RESTORATIONS": (0, 0)},
+    "lenient restoration": {"Restoration.LENIENCE": 1.0},
+    "pushing slacks further": {"Crossover.SLACK_PUSH": 1.0},
+}

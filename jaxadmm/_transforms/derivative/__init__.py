@@ -1,0 +1,1 @@
+"""Implicit differentiation of a solve, at its solution and in the scale that its run found."""

@@ -1,0 +1,109 @@
+"""The derivative's system in the form that the Newton steps' solvers take.
+
+Their answers are only guesses, since they shift the matrix: `least_squares` refines and checks.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._compiling.targets import Target
+from jaxadmm._linear.choice import by_products, solver_for
+from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._linear.hessians import curvature_of
+from jaxadmm._linear.sparse import SparseSolver
+from jaxadmm._linear.system import Curvature, Solver
+from jaxadmm._model.hessians import is_stored
+from jaxadmm._model.operators import SMALL, Operator
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import eps, identity, positive_or_one, probe
+from jaxadmm._transforms.derivative.least_squares import Approximate, Factorise, Outcome
+from jaxadmm._transforms.derivative.system import System
+from jaxadmm._tuning import Derivative
+
+
+def solvers_for(problem: Problem, target: Target) -> list[type[Solver]]:
+    """In the order in which to try them. Iterating may finish before a large factor would."""
+    kind = solver_for(problem, target)
+    if kind is DenseSolver and problem.layout.size > SMALL and not is_stored(problem):
+        return [by_products(problem), kind]
+    return [by_products(problem) if kind is SparseSolver and not problem.h.has_form else kind]
+
+
+def factoriser(kind: type[Solver], problem: Problem, system: System, last: bool) -> Factorise:
+    """Unless it is the `last` to be tried, it iterates only for as long as a factor would take."""
+    if kind is SparseSolver:
+        return _by_entries(problem, system)
+    like = system.columns
+    product = functools.partial(system.top, dq=None)
+    # With any other preconditioner, a singular system would not get the solution of least norm.
+    hessian = Curvature(
+        product=product,
+        matrix=lambda: jax.vmap(product)(identity(like)),
+        entries=None,
+        remainder=jnp.ones_like(like),
+    )
+    solver = kind(hessian, _ScaledRows(system.face.A.shape, system), like)
+    if not last:
+        solver.most_products = int(Derivative.PRODUCTS_A_VARIABLE * like.size)
+
+    def factorise(shift: float) -> Approximate:
+        primal, dual = (max(shift, least) for least in solver.shifts())
+        factor = solver.factor(jnp.full_like(like, primal), jnp.full_like(system.weights, dual))
+
+        def solve(side: Array) -> Outcome:
+            step = solver.solve(factor, *jnp.split(side, [like.size]))
+            return jnp.concatenate([step.x, step.y]), factor.definite & step.definite & step.ended
+
+        return solve
+
+    return factorise
+
+
+class _ScaledRows(Operator):
+    system: System
+
+    def apply(self, x: Array) -> Array:
+        return self.system.bottom(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.system.top(None, y)
+
+    def row_squares(self, x: Array) -> Array:
+        return (self.system.weights * self.system.face.lengths(self.system.columns * x)) ** 2
+
+    def columns(self, like: Array) -> Array:
+        return jax.vmap(self.adjoint)(identity(self.system.weights))
+
+
+def _by_entries(problem: Problem, system: System) -> Factorise:
+    """Terms with a `Form` hold some variables, damp others, and keep some sums fixed."""
+    face, columns, weights = system.face, system.columns, system.weights
+    shake, metric, rigid = probe(columns) * jnp.sqrt(face.step), columns**-2, eps(columns) ** -2
+    slopes = jnp.where(face.free & ~problem.h.coupled(), face.J(shake) / shake, 1)
+    rows, sums = problem.with_sums(face.A, columns), problem.h.sum_count
+    hessian = curvature_of(system.hessian, face.sizes, metric)
+    solver = SparseSolver(hessian, rows, columns, fallback=False)
+    squares = rows.row_squares(jnp.where(face.free, columns, 0))
+    binding = jnp.pad(weights > 0, (0, sums), constant_values=True) & (squares > 0)
+
+    def factorise(shift: float) -> Approximate:
+        primal, dual = (max(shift, least) for least in solver.shifts())
+        factor = solver.factor(
+            jnp.where(face.free, primal, rigid) * metric + (1 / slopes - 1) / face.step,
+            jnp.where(binding, dual, rigid) * positive_or_one(squares),
+        )
+
+        def solve(side: Array) -> Outcome:
+            top, bottom = jnp.split(side, [columns.size])
+            bottom = jnp.pad(bottom / positive_or_one(weights), (0, sums))
+            step = solver.solve(factor, top / (columns * slopes), bottom)
+            u = jnp.where(face.free, step.x / (columns * slopes), 0)
+            dq = jnp.where(weights > 0, step.y[: weights.size] / positive_or_one(weights), 0)
+            return jnp.concatenate([u, dq]), step.definite
+
+        return solve
+
+    return factorise

@@ -1,0 +1,170 @@
+"""A symmetric system whose norm is about one. Each method also says whether it has solved it.
+
+An approximate solver is refined against the true residual until its corrections are negligible,
+which bounds the error and not only the residual. A singular system gets the least-squares solution
+of least norm.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxadmm._linear.minres import minres
+from jaxadmm._numerics import lapack
+from jaxadmm._numerics.vectors import eps, identity, maxima, norm, positive_or_one, probe
+from jaxadmm._tracing.control import loop, when
+from jaxadmm._tuning import LeastSquares
+
+Matvec = Callable[[Array], Array]
+Outcome = tuple[Array, Array]  # a solution, and whether to believe it
+Approximate = Callable[[Array], Outcome]  # from a right side
+Factorise = Callable[[float], Approximate]  # from the least shift of the matrix
+
+_WITNESS, _NULL_PART, _RANGE_PART, _DONE = range(4)
+
+
+class Witness(NamedTuple):
+    """A right side that least squares must meet in certain equations, or no solution counts."""
+
+    side: Array
+    strict: Array  # marks those equations
+
+
+class _Refinement(NamedTuple):
+    found: Array
+    residual: Array
+    correction: Array  # the largest entry of the last one, over that of `found`
+    met: Array  # every equation holds, to the size of its own terms
+    healthy: Array  # the approximate solver has not given up
+    rounds: Array
+
+
+def _refine(matvec: Matvec, approximate: Approximate, side: Array) -> Outcome:
+    ulp = eps(side)
+
+    def improve(old: _Refinement) -> _Refinement:
+        change, healthy = approximate(old.residual)
+        found = old.found + change
+        image, shaken = lax.map(matvec, jnp.stack([found, probe(found) * found]))
+        residual, terms = side - image, jnp.abs(side) + jnp.abs(shaken)
+        size, changed, given, excess = maxima(
+            *map(jnp.abs, (found, change, side)), jnp.abs(residual) - ulp**0.5 * terms
+        )
+        correction = changed / positive_or_one(size)
+        return _Refinement(
+            found=found,
+            # The rounding of large equations must not hide the error in small ones.
+            residual=jnp.where(jnp.abs(residual) <= ulp * terms, 0, residual),
+            correction=correction,
+            met=excess <= LeastSquares.ROUNDING_ERRORS * ulp * (size + given),
+            healthy=healthy & (correction <= LeastSquares.CONTRACTION * old.correction),
+            rounds=old.rounds + 1,
+        )
+
+    def within(state: _Refinement, power: float) -> Array:
+        return state.met & (state.correction <= ulp**power)
+
+    def keep_going(state: _Refinement) -> Array:
+        return (
+            ~within(state, LeastSquares.AIM_POWER)
+            & state.healthy
+            & (state.rounds < LeastSquares.MOST_ROUNDS)
+        )
+
+    start = _Refinement(
+        found=0 * side,
+        residual=side,
+        correction=jnp.full((), jnp.inf, side.dtype),
+        met=jnp.bool_(False),
+        healthy=jnp.bool_(True),
+        rounds=jnp.int32(0),
+    )
+    end = loop(keep_going, improve, start)
+    return end.found, within(end, LeastSquares.ERROR_POWER)
+
+
+def by_factors(matvec: Matvec, factorise: Factorise, side: Array, witness: Witness) -> Outcome:
+    """Try the system as it is and, failing that, as a singular one."""
+
+    def singular(_: Outcome) -> Outcome:
+        approximate = factorise(eps(side) ** LeastSquares.SINGULAR_SHIFT_POWER)
+        return _without_null_space(matvec, approximate, side, witness)
+
+    outcome = _refine(matvec, factorise(0.0), side)
+    return when(~outcome[1], singular, outcome)
+
+
+def _null_level(like: Array) -> float:
+    """What rounding makes of an eigenvalue of zero."""
+    return 2 * like.size**0.25 * eps(like)
+
+
+def _without_null_space(
+    matvec: Matvec, approximate: Approximate, side: Array, witness: Witness
+) -> Outcome:
+    """Refining v towards K v = 0 leaves its part in the null space. The rest has a solution.
+
+    That part must vanish under K to rounding, or a soft direction would be taken for a flat one.
+    """
+    root, length = eps(side) ** 0.5, norm(side)
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        phase, null, _ = carry
+        start = jnp.where(phase == _WITNESS, witness.side, jnp.where(phase == _NULL_PART, side, 0))
+        goal = jnp.where(phase == _RANGE_PART, side - null, 0)
+
+        def enough(found: Array) -> Array:
+            flat = _null_level(side) * jnp.maximum(norm(found), root * length)
+            return jnp.where(phase == _NULL_PART, flat, root * norm(start + goal))
+
+        found, residual = _iterate(matvec, approximate, start, goal, enough)
+        slack = jnp.where(phase == _RANGE_PART, LeastSquares.ROUNDING_ERRORS, 1)
+        met = residual <= slack * enough(found)
+        passed = jnp.where(phase == _WITNESS, _attests(witness, found), met)
+        return jnp.where(passed, phase + 1, _DONE), found, passed
+
+    first = jnp.int32(_WITNESS), 0 * side, jnp.bool_(False)
+    return loop(lambda carry: carry[0] < _DONE, advance, first)[1:]
+
+
+def _iterate(
+    matvec: Matvec, approximate: Approximate, start: Array, goal: Array, enough: Matvec
+) -> tuple[Array, Array]:
+    """While the residual falls, and its norm is above `enough` of the solution. Both are given."""
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        found, last, _ = carry
+        residual = goal - matvec(found)
+        size = norm(residual)
+        going = (size > enough(found)) & (size < LeastSquares.CONTRACTION * last)
+        return when(going, lambda found: found + approximate(residual)[0], found), size, going
+
+    first = start, jnp.full_like(start, jnp.inf, shape=()), jnp.bool_(True)
+    return loop(lambda carry: carry[2], advance, first)[:2]
+
+
+def _attests(witness: Witness, unmet: Array) -> Array:
+    missed, size = maxima(jnp.where(witness.strict, jnp.abs(unmet), 0), jnp.abs(witness.side))
+    return missed <= LeastSquares.NEGLIGIBLE * size
+
+
+def by_minres(matvec: Matvec, side: Array, witness: Witness) -> Outcome:
+    accuracy, steps = eps(side) ** LeastSquares.MINRES_POWER, LeastSquares.MINRES_STEPS
+
+    def shifted(shift: float) -> Approximate:
+        return lambda side: minres(lambda v: matvec(v) + shift * v, side, accuracy, steps)
+
+    return by_factors(matvec, shifted, side, witness)
+
+
+def by_eigenvalues(matvec: Matvec, side: Array, witness: Witness) -> Outcome:
+    matrix = jax.vmap(matvec)(identity(side))
+    values, basis = lapack.eigh((matrix + matrix.T) / 2)
+    magnitudes = jnp.abs(values) / jnp.maximum(1, jnp.abs(values).max())
+    null = magnitudes <= _null_level(side)
+    solved = jnp.all(null | (magnitudes >= LeastSquares.RESOLVED * eps(side)))
+    solved &= _attests(witness, basis @ jnp.where(null, witness.side @ basis, 0))
+    return basis @ jnp.where(null, 0, (side @ basis) / jnp.where(null, 1, values)), solved

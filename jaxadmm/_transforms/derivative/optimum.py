@@ -1,0 +1,85 @@
+"""The model at a solution: one more evaluation, by the run's own code and in the run's scale."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxadmm._core.solution import Solution
+from jaxadmm._model.evaluation import Order, expand, request
+from jaxadmm._model.hessians import Hessian, Linearised
+from jaxadmm._model.layout import MULTIPLIERS, join
+from jaxadmm._model.operators import Operator
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import eps, largest, positive_or_one, probe
+from jaxadmm._scale.equilibration import curvatures
+from jaxadmm._scale.scaling import Scale
+from jaxadmm._tuning import Derivative
+
+
+class Optimum(NamedTuple):
+    x: Array
+    multipliers: Array
+    subgradient: Array
+    offsets: Array  # of the rows
+    jacobian: Operator
+    hessian: Hessian  # the Lagrangian's, with any NaN or infinity that it has
+    scale: Scale  # with the curvature of f alone, and a metric that the rows may have raised
+    bending: Array  # the curvature of the rows' terms, of which the Hessian has only the sum
+    error: Array  # of the multipliers, relative to those terms
+
+    @property
+    def step(self) -> Array:
+        return 1 / self.scale.metric
+
+    @property
+    def source(self) -> Array:
+        """The point whose prox is x."""
+        return self.x + self.step * self.subgradient
+
+
+def optimum_of(problem: Problem, solution: Solution) -> Optimum:
+    x, scale = solution.x, solution._resume.scale
+    multipliers = join(jax.tree.leaves([getattr(solution, name) for name in MULTIPLIERS]))
+    sizes, root = scale.geometry.sizes, eps(x) ** 0.5
+
+    def expanded(multipliers: Array) -> tuple[Any, Array]:
+        found = expand(problem, request(x, multipliers, Order.HESSIAN))
+        hessian = lax.stop_gradient(found.hessian).finite()
+        parts = found.at, found.entries, found.hessian if problem.forward else None
+        return parts, curvatures(hessian, sizes, scale.metric)[0]
+
+    if problem.A.linear:
+        (parts, curvature), bending = expanded(multipliers), jnp.zeros_like(x)
+    else:  # under random signs the rows' terms do not cancel, and so magnified they hide f
+        signed = multipliers * probe(multipliers) / root
+        parts, each = jax.vmap(expanded)(jnp.stack([multipliers, 0 * multipliers, signed]))
+        parts, curvature, bending = jax.tree.map(lambda v: v[0], parts), each[1], root * each[2]
+    at, entries, hessian = parts
+    jacobian = problem.A.at(x).holding(entries)
+    if hessian is None:
+        force = functools.partial(problem.curved_force, multipliers=multipliers)
+        hessian = Linearised(Partial(_only_result, jax.vjp(force, x)[1]), None)
+
+    terms = lax.stop_gradient(jnp.sqrt(jacobian.column_squares(multipliers)))
+    error = largest(jnp.abs(solution.residual) * sizes) / positive_or_one(largest(terms * sizes))
+    # The rounding of the subgradient, times the step, must not move x.
+    metric = jnp.maximum(jnp.maximum(scale.metric, bending), root * terms / sizes)
+    return Optimum(
+        x=x,
+        multipliers=multipliers,
+        subgradient=solution.residual - at.gradient - at.pull(jacobian, multipliers),
+        offsets=at.rows(jacobian) - problem.b,
+        jacobian=jacobian,
+        hessian=hessian,
+        scale=scale._replace(metric=problem.h.tie(metric), curvature=curvature),
+        bending=bending,
+        error=jnp.maximum(error, eps(x) ** Derivative.LEAST_ERROR_POWER),
+    )
+
+
+def _only_result(pullback: Any, direction: Array) -> Array:
+    return pullback(direction)[0]

@@ -1,0 +1,124 @@
+"""The rule that JAX calls: how the data's change moves x, the multipliers and the objective."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxadmm._core.interface import Task
+from jaxadmm._core.solution import Solution
+from jaxadmm._core.state import is_relative
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import finite_or_zero, norm, positive_or_one, probe
+from jaxadmm._tracing.custom import with_jvp
+from jaxadmm._transforms import batching
+from jaxadmm._transforms.derivative.least_squares import Witness
+from jaxadmm._transforms.derivative.optimum import Optimum, optimum_of
+from jaxadmm._transforms.derivative.solution import solve
+from jaxadmm._transforms.derivative.system import system_at
+
+Changes = dict[int, Array]  # of the problem's leaves, by their places
+
+_NO_SECOND_DERIVATIVE = (
+    "Differentiating through a solve needs the derivative of f's gradient, and of those of g and "
+    "g_ub, and JAX cannot take it: a gradient comes from a callback, or from a rule that has no "
+    "derivative itself. Give the gradient a jax.custom_jvp of its own, or keep the solve out of "
+    "the derivative with jax.lax.stop_gradient on its inputs."
+)
+
+
+class _Conditions(NamedTuple):
+    """What depends on the data at fixed multipliers, with x moved only by the prox's own change."""
+
+    prox: Array
+    force: Array  # the Lagrangian's gradient
+    offsets: Array
+    value: Array  # f + h where x was, less the work of the boundary of dom h
+
+
+def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
+    (task,) = primals
+    solution = run(task._replace(measured_at_end=not is_relative(task)))
+    zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), solution)
+    problem, ok = task.problem._replace(structure=None), solution.success
+    changes = {
+        i: change
+        for i, change in enumerate(jax.tree.leaves(tangents[0].problem._replace(structure=None)))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+    if not changes:
+        return solution, zeros
+    if not (problem.forward or problem.reverse):
+        raise TypeError(_NO_SECOND_DERIVATIVE)
+    with jax.default_matmul_precision("highest"):
+        dx, dq, dvalue = _tangents(problem, optimum_of(problem, solution), changes, ok)
+    stir = sum(jnp.sum(probe(change, i) * change).astype(dx.dtype) for i, change in changes.items())
+    dx, dq, dvalue = (jnp.where(ok, v, _nan_unless_zero(stir, v, ok)) for v in (dx, dq, dvalue))
+    return solution, zeros._replace(x=dx, objective=dvalue, **problem.sections.named(dq))
+
+
+@with_jvp(_run_jvp, symbolic_zeros=True)
+def run(task: Task) -> Solution:
+    return batching.run(task)
+
+
+def _nan_unless_zero(tangent: Any, like: Array, ok: Array) -> Array:
+    """A linear map, and so transposable, that overflows to inf - inf on anything but zero."""
+    gain = jnp.where(ok, 0, jnp.finfo(like.dtype).max).astype(like.dtype)
+    tangent = jnp.broadcast_to(tangent, like.shape)
+    return tangent * gain * gain * gain - tangent * gain * gain * gain
+
+
+def _arbitrary_change(leaf: Array, seed: int) -> Array:
+    """A pseudo-random change of each entry by about its own size."""
+    size = finite_or_zero(jnp.abs(lax.stop_gradient(leaf)))
+    typical = positive_or_one(norm(size.ravel())) / max(size.size, 1) ** 0.5
+    return probe(size, seed) * jnp.where(size > 0, size, typical)
+
+
+def _conditions(problem: Problem, optimum: Optimum, moved: Problem) -> _Conditions:
+    x, source, step = optimum.x, optimum.source, optimum.step
+    prox = moved.h.prox(source, step)
+    shifted = x + (prox - problem.h.prox(source, step))
+    image, jacobian = moved.A.linearised(shifted)
+    value = moved.smooth(problem.inside(x)) + moved.h.value(x)
+    return _Conditions(
+        prox=prox,
+        force=moved.gradient(shifted) + jacobian.adjoint(optimum.multipliers),
+        offsets=image - moved.b,
+        value=value - problem.h.normal(x, optimum.subgradient) @ prox,
+    )
+
+
+def _tangents(
+    problem: Problem, optimum: Optimum, changes: Changes, ok: Array
+) -> tuple[Array, Array, Array]:
+    """Of x, the multipliers and the objective."""
+    (leaves, tree), x = jax.tree.flatten(problem), optimum.x
+    places = jax.tree.unflatten(tree, range(len(leaves)))
+    moving = not changes.keys().isdisjoint(jax.tree.leaves((places.A, places.b, places.h)))
+    system = system_at(problem, optimum, moving)
+
+    def conditions(values: Changes) -> _Conditions:
+        moved = jax.tree.unflatten(tree, (values.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return _conditions(problem, optimum, moved)
+
+    along = jax.linearize(conditions, {i: leaves[i] for i in changes})[1]
+    # If the Hessian is singular, x has a derivative only if no change of the data pushes it along
+    # the flat directions. Dependent rows need no such test: they leave x determined.
+    # Without forward mode, the data are assumed to push in every direction.
+    if problem.forward:
+        pushed = system.side(*along({i: _arbitrary_change(leaves[i], i) for i in changes})[:3])
+    else:
+        pushed = system.side(0 * x, probe(x) / system.columns, 0 * problem.b)
+    witness = Witness(side=pushed, strict=jnp.arange(pushed.size) < x.size)
+
+    # A failed instance may hold NaN, which must not reach a parameter that it shares.
+    given = along({i: jnp.where(ok, change, 0) for i, change in changes.items()})
+    u, dq = jnp.split(solve(problem, system, system.side(*given[:3]), ok, witness), [x.size])
+    # The envelope theorem: only the Lagrangian's direct dependence on the data counts.
+    direct = given.offsets - optimum.jacobian.apply(given.prox)
+    dvalue = given.value + optimum.multipliers @ direct
+    return system.move(u) + given.prox, system.weights * dq, dvalue
