@@ -118,11 +118,11 @@ def _without_null_space(
 
         def enough(found: Array) -> Array:
             flat = _null_level(side) * jnp.maximum(norm(found), root * length)
-            return jnp.where(phase == _NULL_PART, flat, root * norm(start + goal))
+            other = jnp.where(phase == _WITNESS, root * norm(start), root**1.5 * length)
+            return jnp.where(phase == _NULL_PART, flat, other)
 
         found, residual = _iterate(matvec, approximate, start, goal, enough)
-        slack = jnp.where(phase == _RANGE_PART, LeastSquares.ROUNDING_ERRORS, 1)
-        met = residual <= slack * enough(found)
+        met = residual <= jnp.where(phase == _NULL_PART, enough(found), root * length)
         passed = jnp.where(phase == _WITNESS, _attests(witness, found), met)
         return jnp.where(passed, phase + 1, _DONE), found, passed
 
