@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxadmm._arguments import checks
 from jaxadmm._auto.method import Auto
+from jaxadmm._compiling.targets import Target, default_target
 from jaxadmm._core.interface import Method, Task
 from jaxadmm._core.solution import Resume, Solution, Status
 from jaxadmm._core.state import structured
@@ -17,6 +18,7 @@ from jaxadmm._model.constraints import Constraints
 from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.layout import MULTIPLIERS
 from jaxadmm._model.problem import Problem
+from jaxadmm._model.sparsity import with_known_places
 from jaxadmm._tracing import meshes
 from jaxadmm._tracing.control import is_traced, typed_as, unchecked
 from jaxadmm._transforms import host
@@ -82,7 +84,10 @@ def solve(
     task = read_task(f, x0, h, rows, args, method, tol, max_iter, warm_start, history, verbose)
     # Under `jit`, even a task made of constants must become part of the caller's program.
     # And the processes that share a problem must all run one program.
-    if task.problem.h.spread or is_traced(task) or is_traced(jax.device_put(0)):
+    whole = task.problem.h.spread or is_traced(task) or is_traced(jax.device_put(0))
+    if whole or default_target() is not Target.HOST:
+        task = task._replace(problem=with_known_places(task.problem))
+    if whole:
         with unchecked():
             return _transformable(task)
     with unchecked():

@@ -399,3 +399,18 @@ class LeastSquares:
     NEGLIGIBLE = 1e-3  # share of a witness that may lie outside the range, since x is inexact
     RESOLVED = 200  # times eps: a smaller eigenvalue that is not zero would cost 1% of accuracy
     MINRES_POWER, MINRES_STEPS = 0.55, 20_000  # its aim, and enough for a condition of a million
+
+
+class Levels:
+    """The sparse factorisation in JAX."""
+
+    MOST_UPDATES = 5 * 10**6  # their schedule takes 100 MB, and each lane's memory 20
+    MOST_TAIL = 2048  # unknowns: each lane then holds four matrices of 34 MB
+    UPDATE_OPERATIONS = 8  # with its gathers, an update costs as much as these
+    # Of an update, a level, the tail's order cubed, and one of its blocks. On a CPU these are
+    # nanoseconds. On a GPU they are launches, and a cube stands for the traffic of a wide batch.
+    CPU_PRICES = 3.0, 1e3, 0.1, 1e5
+    DEVICE_PRICES = 1e-5, 12.0, 1e-6, 10.0
+    # The terms in an operation, and what a chunk costs beyond its operations, in operations.
+    CPU_CHUNKS = 4, 16.0
+    DEVICE_CHUNKS = 12, 2e4

@@ -222,3 +222,19 @@ def test_only_a_program_for_this_cpu_calls_the_host():
     assert "callback" in solve.lower(np.zeros(2)).as_text()
     exported = jax.export.export(solve, platforms=["cpu", "cuda"])(np.zeros(2))
     assert "callback" not in exported.mlir_module()
+
+
+def test_an_export_factorises_for_the_steps_and_the_derivative():
+    """Iterating would take thousands of products on this chain, and fail in the derivative."""
+    loads, weights = np.random.default_rng(5).standard_normal((2, SIZE))
+
+    def loss(loads):
+        solution = chain(loads)
+        return solution.x @ weights, (solution.x, solution.stats.gradient_evaluations)
+
+    exported = jax.export.export(jax.jit(jax.grad(loss, has_aux=True)))(loads)
+    gradient, (x, gradients) = exported.call(loads)
+    matrix = sparse.block_array([[STIFFNESS, TIES.T], [TIES, None]], format="csc")
+    for side, found in ((loads, x), (weights, gradient)):
+        close(found, spsolve(matrix, np.r_[side, np.zeros(TIES.shape[0])])[:SIZE], 1e-5)
+    assert gradients < 200 and "callback" not in exported.mlir_module()

@@ -44,10 +44,20 @@ class Duel(NamedTuple):
         ]  # fmt: skip
 
 
-def duel(model: Model, single: bool = False) -> Duel:
+def _through_export(solve: Any, x0: np.ndarray) -> tuple[Any, float]:
+    """As `compiled`. An export cannot call the host."""
+
+    def build() -> Any:
+        exported = jax.export.export(jax.jit(solve))(x0)
+        return compiled(exported.call, x0)[0]
+
+    return timed(build)
+
+
+def duel(model: Model, single: bool = False, exported: bool = False) -> Duel:
     """Ours is in float32 if `single`. Short solves are timed as the best of three."""
     with jax.enable_x64(not single):
-        run, setup = compiled(model.solve, model.x0)
+        run, setup = (_through_export if exported else compiled)(model.solve, model.x0)
         solution, seconds = timed(afresh(run), model.x0)
         if seconds < _SECONDS / 10:
             seconds = min(seconds, timed(afresh(run), model.x0, repeats=2)[1])

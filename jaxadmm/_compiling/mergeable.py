@@ -83,15 +83,21 @@ def holds(equation: JaxprEqn) -> bool:
     name, inner = equation.primitive.name, _inner(equation)
     if equation.effects or not (name in _PLAIN or name in _CALLS):
         return False
-    reads = _LONG_REDUCTION - 1 if name.startswith("reduce") else _MOST_READ
-    if not (
-        _fit(equation.invars, reads)
-        and _fit(equation.outvars, _MOST_READ if inner else _MOST_WRITTEN)
-    ):
+    known = _fit([*equation.invars, *equation.outvars], math.inf)
+    if not known or not ((inner and name != "reduce") or _is_small(equation)):
         return False
     if name == "dot_general" and not _has_vector(equation):
         return False
     return all(_length(jaxpr) <= _LONGEST_BODY and all(map(holds, jaxpr.eqns)) for jaxpr in inner)
+
+
+def _is_small(equation: JaxprEqn) -> bool:
+    """By what it touches: a part of a long array costs no more than a short one."""
+    name, reads, writes = equation.primitive.name, equation.invars, equation.outvars
+    if name == "dynamic_update_slice":
+        return _fit(reads[1:], _MOST_WRITTEN)
+    most = _LONG_REDUCTION - 1 if name.startswith("reduce") else _MOST_READ
+    return _fit(reads[name in ("gather", "dynamic_slice") :], most) and _fit(writes, _MOST_WRITTEN)
 
 
 def is_long_branch(equation: JaxprEqn) -> bool:
@@ -108,7 +114,7 @@ def _length(jaxpr: Jaxpr) -> int:
     return sum(1 if call is None else _length(call.jaxpr) for call in map(callee, jaxpr.eqns))
 
 
-def _fit(atoms: Sequence[Any], most: int) -> bool:
+def _fit(atoms: Sequence[Any], most: float) -> bool:
     kinds = (atom.aval for atom in atoms)
     return all(getattr(kind, "dtype", None) in _DTYPES and kind.size <= most for kind in kinds)
 

@@ -4,12 +4,19 @@ import math
 
 from jaxadmm._compiling.targets import Target
 from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._linear.levels import DeviceLevelSolver, LevelSolver
 from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.problem import Coupling, Problem
 from jaxadmm._model.sparsity import MOST_ENTRIES, MOST_VARIABLES, fits_dense
 from jaxadmm._tuning import Costs
+
+_SPARSE = {
+    Target.HOST: SparseSolver,
+    Target.EXPORT: LevelSolver,
+    Target.ACCELERATOR: DeviceLevelSolver,
+}
 
 
 def solver_for(problem: Problem, target: Target) -> type[Solver]:
@@ -18,12 +25,12 @@ def solver_for(problem: Problem, target: Target) -> type[Solver]:
     is_matrix, few = A.nonzeros == math.prod(A.shape), by_products(problem) is FewRowsSolver
     if problem.h.spread:
         return by_products(problem)
-    on_host = target is Target.HOST and A.nonzeros is not None
-    if fits_dense(A.shape) and not (on_host and known and problem.h.has_form):
+    by_entries = (target is Target.HOST or problem.patterned) and A.nonzeros is not None
+    if fits_dense(A.shape) and not (by_entries and known and problem.h.has_form):
         return DenseSolver
     # A matrix of many rows would fill the factor. Few rows gain from it only if H is coupled.
-    if on_host and not (few and (uncoupled if rows <= Costs.FEW_ROWS else is_matrix)):
-        return SparseSolver
+    if by_entries and not (few and (uncoupled if rows <= Costs.FEW_ROWS else is_matrix)):
+        return _SPARSE[target]
     return by_products(problem)
 
 

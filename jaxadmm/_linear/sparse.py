@@ -1,76 +1,96 @@
-"""The sparse solver: an LDL^T factorisation on the host, unless the factor would be too large."""
+"""Solvers that factorise the whole sparse matrix, and iterate if the factor would be too large."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxadmm._linear import krylov
 from jaxadmm._linear.schur import MatrixFreeSolver
 from jaxadmm._linear.system import Curvature, Factor, Solver, Step, step_cost
-from jaxadmm._model.operators import Operator
+from jaxadmm._model.operators import Operator, Sparse, added
 from jaxadmm._sparse import callbacks, fill, ldl
 from jaxadmm._tracing.control import when
 from jaxadmm._tuning import Factors
 
 
-class SparseSolver(Solver):
-    def __init__(
-        self, hessian: Curvature, jacobian: Operator, like: Array, fallback: bool = True
-    ) -> None:
-        J, H = jacobian.entries(like), hessian.entries
+class Factorising(Solver):
+    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array) -> None:
         super().__init__(hessian, jacobian, like)
-        size, self.order = like.size, sum(J.shape)
-        diagonal = lax.iota(jnp.int32, self.order)
-        parts = [
-            (J.values, J.cols, J.rows + size),
-            *([] if H is None else [(H.values, H.rows, H.cols)]),
-        ]
-        self.values = [part[0] for part in parts]
-        self.rows, self.cols = (
-            jnp.concatenate([diagonal, *(part[i] for part in parts)]) for i in (1, 2)
-        )
-        large = fallback and self.order > fill.SURELY_SMALL
-        self.fallback = MatrixFreeSolver(hessian, jacobian, like) if large else None
+        order = sum(jacobian.shape)
+        parts = [(Sparse.diagonal(jnp.zeros(order, like.dtype)), 0, 0)]
+        parts.append((jacobian.entries(like).transposed(), 0, like.size))
+        parts += [] if hessian.entries is None else [(hessian.entries, 0, 0)]
+        self.matrix = added((order, order), parts)  # its upper triangle, but for the shifts
+        self.values = [part.values for part, _, _ in parts[1:]]
+        self.fallback = MatrixFreeSolver(hessian, jacobian, like)
+
+    @property
+    def refuses(self) -> bool | None:
+        """Whether the factor is too large. None if only `factorise` can tell."""
+        raise NotImplementedError
+
+    def factorise(self, values: Array) -> tuple[Any, Array, Array]:
+        """What `substitute` needs, the positive pivots or `ldl.REFUSED`, and the cost."""
+        raise NotImplementedError
+
+    def substitute(self, factor: Any, side: Array) -> Array:
+        raise NotImplementedError
 
     def shifts(self) -> tuple[float, float]:
         primal, dual = super().shifts()
         return min(primal, Factors.MOST_SPARSE_SHIFT), min(dual, Factors.MOST_SPARSE_SHIFT)
 
     def factor(self, primal: Array, dual: Array) -> Factor:
-        rest = self.hessian.remainder
+        made, rest = functools.partial(self.fallback.factor, primal, dual), self.hessian.remainder
+        if self.refuses:
+            return made()
         values = jnp.concatenate([primal if rest is None else primal + rest, -dual, *self.values])
-        positive, cost = callbacks.factorise(self.rows, self.cols, values)
-        refused, definite = positive == ldl.REFUSED, positive == primal.size
-        other = None
-        if self.fallback is not None:
-            made = functools.partial(self.fallback.factor, primal, dual)
+        own, positive, cost = self.factorise(values)
+        refused, definite, other = jnp.bool_(False), positive == primal.size, None
+        if self.refuses is None:
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(made).data)
+            refused = positive == ldl.REFUSED
             other = when(refused, lambda _: made().data, blank)
-        data, proved = (refused, values, other), definite & (rest is None)
         return Factor(
-            primal,
-            dual,
-            data=data,
+            primal=primal,
+            dual=dual,
+            data=(own, other),
             definite=definite | refused,
-            proved=proved,
+            proved=definite & (rest is None),
             cost=cost,
             direct=~refused,
         )
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
-        refused, values, other = factor.data
+        if self.refuses:
+            return self.fallback.solve(factor, top, bottom)
+        own, other = factor.data
 
         def rough(top: Array, bottom: Array) -> Step:
-            found = callbacks.solve(self.rows, self.cols, values, jnp.concatenate([top, bottom]))
-            x, y = jnp.split(found, [top.size])
+            x, y = jnp.split(self.substitute(own, jnp.concatenate([top, bottom])), [top.size])
             cost = self.number(step_cost(self.jacobian))
-            return Step(x=x, y=y, definite=~refused, cost=cost)
+            return Step(x=x, y=y, definite=factor.direct, cost=cost)
 
         exact = self.hessian.remainder is None
         step = rough(top, bottom) if exact else krylov.refined(self, factor, rough, top, bottom)
-        if self.fallback is None:
+        if other is None:
             return step
         iterate = functools.partial(self.fallback.solve, factor._replace(data=other), top, bottom)
-        return when(refused, lambda _: iterate(), step)
+        return when(~factor.direct, lambda _: iterate(), step)
+
+
+class SparseSolver(Factorising):
+    """By QDLDL, on the host. It learns the pattern only when the program runs."""
+
+    @property
+    def refuses(self) -> bool | None:
+        return None if self.matrix.shape[0] > fill.SURELY_SMALL else False
+
+    def factorise(self, values: Array) -> tuple[Any, Array, Array]:
+        return values, *callbacks.factorise(self.matrix.rows, self.matrix.cols, values)
+
+    def substitute(self, factor: Any, side: Array) -> Array:
+        return callbacks.solve(self.matrix.rows, self.matrix.cols, factor, side)

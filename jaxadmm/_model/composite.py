@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxadmm._model.layout import join, split
 from jaxadmm._model.operators import Sparse
+from jaxadmm._sparse.pattern import MOST_KNOWN, pattern_of
 from jaxadmm._tracing.pytree import Node, static
 from jaxadmm.prox._term import Form, Shape, Term, Zero
 
@@ -79,14 +80,20 @@ class Composite(Node):
 
     def sums(self, like: Array) -> Sparse:
         """A row for each copy whose entries have a fixed sum."""
-        places = self._split(lax.iota(jnp.int32, like.size))
-        rows, cols, count = [], [], 0
-        for i in self._summed():
-            cols.append(places[i])
-            rows.append(count + lax.iota(jnp.int32, places[i].size) // self.shapes[i][-1])
-            count += math.prod(self.shapes[i][:-1])
+
+        def places(xp: Any) -> tuple[Any, Any]:
+            parts, rows, cols, count = self._split(xp.arange(like.size, dtype=np.int32)), [], [], 0
+            for i in self._summed():
+                cols.append(parts[i].ravel())
+                rows.append(count + xp.arange(parts[i].size, dtype=np.int32) // self.shapes[i][-1])
+                count += math.prod(self.shapes[i][:-1])
+            return xp.concatenate(rows), xp.concatenate(cols)
+
+        rows, cols = places(jnp)
+        with jax.ensure_compile_time_eval():
+            known = pattern_of(*places(np)) if like.size <= MOST_KNOWN else None
         return Sparse(
-            (count, like.size), jnp.ones_like(join(cols), like.dtype), join(rows), join(cols)
+            (self.sum_count, like.size), jnp.ones_like(cols, like.dtype), rows, cols, known
         )
 
     def formed(self) -> np.ndarray:

@@ -70,7 +70,7 @@ class Linearised(Hessian):
         if not isinstance(pattern, Colouring):
             return pattern
         values = pattern.entries(product, product, sizes, sizes)
-        return Sparse((sizes.size, sizes.size), values, pattern.rows, pattern.cols)
+        return Sparse.coloured((sizes.size, sizes.size), values, pattern)
 
 
 def _finite_product(function: Product, direction: Array) -> Array:
@@ -133,8 +133,10 @@ class SparseHessian(Hessian):
     entries: Sparse  # the upper triangle
 
     def _lower(self) -> Sparse:
-        values, rows, cols = self.entries.values, self.entries.rows, self.entries.cols
-        return Sparse(self.entries.shape, jnp.where(rows == cols, 0, values), cols, rows)
+        upper = self.entries
+        return upper._replace(
+            values=jnp.where(upper.rows == upper.cols, 0, upper.values)
+        ).transposed()
 
     def product(self, sizes: Array) -> Product:
         return lambda direction: self.entries.apply(direction) + self._lower().apply(direction)
@@ -167,4 +169,4 @@ def stored(problem: Problem, hessian: Hessian, like: Array, wanted: Array) -> He
         return DenseHessian(when(wanted, lambda _: hessian.matrix(like), zeros))
     zeros = jnp.zeros_like(like, shape=pattern.rows.shape)
     values = when(wanted, lambda _: hessian.upper(like).values, zeros)  # type: ignore[union-attr]
-    return SparseHessian(Sparse((like.size, like.size), values, pattern.rows, pattern.cols))
+    return SparseHessian(Sparse.coloured((like.size, like.size), values, pattern))

@@ -54,7 +54,7 @@ class Mapped(Operator):
         values = self.colouring.entries(
             derivative.apply, derivative.adjoint, like, self._image(like)
         )
-        return Sparse(self.shape, values, self.colouring.rows, self.colouring.cols)
+        return Sparse.coloured(self.shape, values, self.colouring)
 
 
 class MatrixFree(Mapped, Products):

@@ -140,4 +140,4 @@ class _Tangent(Products):
             return self
         if not self._is_sparse:
             return Dense(self.shape, entries)
-        return Sparse(self.shape, entries, self.rows.colouring.rows, self.rows.colouring.cols)  # type: ignore[union-attr]
+        return Sparse.coloured(self.shape, entries, self.rows.colouring)  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """Maps from the flat variable to constraint rows: matrices, and ways to combine maps."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -7,9 +8,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxadmm._numerics.vectors import identity
+from jaxadmm._sparse.colouring import Colouring
+from jaxadmm._sparse.pattern import MOST_KNOWN, Pattern, pattern_of
 from jaxadmm._tracing.control import typed_as
 from jaxadmm._tracing.pytree import Node, static
 
@@ -115,7 +119,8 @@ class Dense(Operator):
 
     def entries(self, like: Array) -> "Sparse":
         rows, cols = (lax.broadcasted_iota(jnp.int32, self.shape, axis) for axis in (0, 1))
-        return Sparse(self.shape, self.matrix.ravel(), rows.ravel(), cols.ravel())
+        known = pattern_of(*np.indices(self.shape)) if self.nonzeros <= MOST_KNOWN else None
+        return Sparse(self.shape, self.matrix.ravel(), rows.ravel(), cols.ravel(), known)
 
     def gram(self, like: Array) -> Callable[[Array], Array]:
         return lambda weights: (self.matrix * weights[None, :]) @ self.matrix.T
@@ -139,11 +144,27 @@ class Sparse(Operator):
     values: Array
     rows: Array
     cols: Array
+    known: Pattern | None = static(default=None)  # the same places, for the host to plan by
+
+    @classmethod
+    def diagonal(cls, values: Array) -> Self:
+        places, size = lax.iota(jnp.int32, values.size), np.arange(values.size)
+        return cls((values.size,) * 2, values, places, places, pattern_of(size, size))
+
+    @classmethod
+    def coloured(cls, shape: Any, values: Array, colouring: Colouring) -> Self:
+        return cls(shape, values, colouring.rows, colouring.cols, colouring.known)
 
     @classmethod
     def padded(cls, shape: Any, values: Array, indices: Array) -> Self:
         """From BCOO's arrays, in which an entry with either index out of range is padding."""
-        return cls(shape, *_without_padding(shape, values, indices))
+        with jax.ensure_compile_time_eval():  # indices that are not traced must stay so
+            real, rows, cols = _without_padding(shape, indices)
+        return cls(shape, jnp.where(real, values, 0), rows, cols)
+
+    def transposed(self) -> "Sparse":
+        known = self.known and Pattern(self.known.cols, self.known.rows)
+        return Sparse(self.shape[::-1], self.values, self.cols, self.rows, known)
 
     def apply(self, x: Array) -> Array:
         return _scatter(self.values, x, self.cols, self.rows, self.shape[0])
@@ -176,15 +197,13 @@ class Sparse(Operator):
         # The barrier keeps XLA from sorting a constant matrix, slowly, as it compiles.
         entries = lax.optimization_barrier((self.cols, self.rows, self.values))
         cols, rows, values = lax.sort(entries, is_stable=False)
-        return _BothOrders(
-            self.shape, self.values, self.rows, self.cols, Sparse(self.shape, values, rows, cols)
-        )
+        return _BothOrders(**vars(self), by_column=Sparse(self.shape, values, rows, cols))
 
 
 class _BothOrders(Sparse):
     """Adding into a long vector at random places is five times slower than doing so in order."""
 
-    by_column: Sparse
+    by_column: Sparse = dataclasses.field(kw_only=True)
 
     def adjoint(self, y: Array) -> Array:
         return self.by_column.adjoint(y)
@@ -194,10 +213,26 @@ class _BothOrders(Sparse):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _without_padding(shape: tuple[int, int], values: Array, indices: Array) -> tuple[Array, ...]:
+def _without_padding(shape: tuple[int, int], indices: Array) -> tuple[Array, ...]:
     rows, cols = (jnp.where(v < 0, v + size, v) for v, size in zip(indices.T, shape, strict=True))
     real = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
-    return tuple(jnp.where(real, v, 0) for v in (values, rows, cols))
+    return real, jnp.where(real, rows, 0), jnp.where(real, cols, 0)
+
+
+def added(shape: tuple[int, int], parts: list[tuple[Sparse, int, int]]) -> Sparse:
+    """The entries of all parts, each moved down and to the right by so many places."""
+
+    def places(xp: Any, sources: list[Any]) -> list[Any]:
+        moved = (
+            (v.rows + part[1], v.cols + part[2]) for v, part in zip(sources, parts, strict=True)
+        )
+        return list(map(xp.concatenate, zip(*moved, strict=True)))
+
+    matrices = [part[0] for part in parts]
+    patterns = [matrix.known for matrix in matrices]
+    known = Pattern(*places(np, patterns)) if all(patterns) else None
+    rows, cols = places(jnp, matrices)
+    return Sparse(shape, jnp.concatenate([v.values for v in matrices]), rows, cols, known)
 
 
 def _scatter(values: Array, vector: Array, source: Array, target: Array, size: int) -> Array:
@@ -265,13 +300,12 @@ class Joined(Operator):
         return None if None in counts else sum(filter(None, counts))
 
     def entries(self, like: Array) -> Sparse:
-        pieces, start = [], 0
-        for part in self.parts:
-            own = part.entries(like)
-            rows, cols = (own.rows, own.cols + start) if self.axis else (own.rows + start, own.cols)
-            pieces.append((own.values, rows, cols))
-            start += part.shape[self.axis]
-        return Sparse(self.shape, *map(jnp.concatenate, zip(*pieces, strict=True)))
+        starts = itertools.accumulate((part.shape[self.axis] for part in self.parts), initial=0)
+        pairs = zip(self.parts, starts, strict=False)
+        return added(
+            self.shape,
+            [(part.entries(like), at * (1 - self.axis), at * self.axis) for part, at in pairs],
+        )
 
     def fused(self) -> Operator:
         parts = tuple(part.fused() for part in self.parts)

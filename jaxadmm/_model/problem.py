@@ -53,6 +53,7 @@ class Problem(Node):
     layout: Layout = static()
     pattern: Sparse | Colouring | None = None  # the Hessian's upper triangle, or how to find it
     coupling: Coupling = static(default=Coupling.UNKNOWN)  # what that pattern shows
+    patterned: bool = static(default=False)  # every sparse part has its `known` places
 
     @property
     def equalities(self) -> int:

@@ -12,7 +12,8 @@ from jaxadmm._model.mapped import Mapped
 from jaxadmm._model.objectives import Quadratic
 from jaxadmm._model.operators import SMALL, Dense, Joined, Operator, Sparse
 from jaxadmm._model.problem import Coupling, Problem
-from jaxadmm._sparse.colouring import colouring_of
+from jaxadmm._sparse.colouring import Colouring, colouring_of
+from jaxadmm._sparse.pattern import pattern_of
 from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.lifting import Lifted
 
@@ -50,6 +51,22 @@ def with_sparsity(problem: Problem, f: Any, example: Any) -> Problem:
     )
 
 
+def with_known_places(problem: Problem) -> Problem:
+    """For a program that may be unable to call the host. It compiles again if they change."""
+
+    def is_sparse(node: Any) -> bool:
+        return isinstance(node, Sparse | Colouring)
+
+    def note(node: Any) -> Any:
+        return node._replace(known=pattern_of(node.rows, node.cols)) if is_sparse(node) else node
+
+    if problem.h.spread:
+        return problem
+    A, pattern = noted = jax.tree.map(note, (problem.A, problem.pattern), is_leaf=is_sparse)
+    patterned = all(node.known for node in jax.tree.leaves(noted, is_sparse) if is_sparse(node))
+    return problem._replace(A=A, pattern=pattern, patterned=patterned)
+
+
 def _force(data: tuple[Problem, Array], x: Array) -> Array:
     return data[0].curved_force(x, data[1])
 
@@ -73,10 +90,7 @@ def _explicit(A: Operator, example: Any, large: bool) -> Operator:
 
 
 def _upper_triangle(P: Any, dtype: Any) -> Sparse:
-    return _folded(Sparse.padded(P.shape, P.data.astype(dtype), P.indices))
-
-
-@jax.jit
-def _folded(P: Sparse) -> Sparse:
-    values = jnp.where(P.rows == P.cols, P.values, P.values / 2)
-    return Sparse(P.shape, values, jnp.minimum(P.rows, P.cols), jnp.maximum(P.rows, P.cols))
+    whole = Sparse.padded(P.shape, P.data.astype(dtype), P.indices)
+    with jax.ensure_compile_time_eval():
+        rows, cols = jnp.minimum(whole.rows, whole.cols), jnp.maximum(whole.rows, whole.cols)
+    return Sparse(P.shape, jnp.where(rows == cols, whole.values, whole.values / 2), rows, cols)

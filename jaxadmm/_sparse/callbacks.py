@@ -1,9 +1,5 @@
-"""The host's factorisation, called from a compiled program. One call serves all lanes of a `vmap`.
+"""The host's factorisation, called from a compiled program. One call serves a whole `vmap`."""
 
-Where the host cannot be called, as on an accelerator or in an export, every factor is refused.
-"""
-
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +10,6 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.experimental.buffer_callback import buffer_callback
 
-from jaxadmm._compiling.targets import Target, on_target
 from jaxadmm._sparse import ldl
 from jaxadmm._tracing.control import typed_as
 
@@ -43,14 +38,11 @@ def _lanes(function: Callable[..., Any], kinds: list[Any]) -> Callable[..., list
         for buffer, result in zip(buffers, function(*map(np.asarray, inputs)), strict=True):
             np.asarray(buffer)[...] = result
 
-    def placed(target: Target, *inputs: Array) -> list[Array]:
+    @custom_vmap
+    def call(*inputs: Array) -> list[Array]:
         shapes = [jax.ShapeDtypeStruct((len(inputs[-1]), *shape), dtype) for shape, dtype in kinds]
-        if target is not Target.HOST:
-            return [jnp.full_like(shape, ldl.REFUSED) for shape in shapes]
         # Unlike `jax.pure_callback`, this copies nothing, and costs microseconds.
         return buffer_callback(fill, shapes)(*inputs)
-
-    call = custom_vmap(functools.partial(on_target, placed))
 
     @call.def_vmap
     def merge(size: int, mapped: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from scipy import sparse
 
 from jaxadmm._sparse.dependence import dependence
+from jaxadmm._sparse.pattern import Pattern
 from jaxadmm._tracing.control import is_key, is_traced
 from jaxadmm._tracing.lifting import programs_in
 from jaxadmm._tracing.pytree import Node, static
@@ -36,6 +37,7 @@ class Colouring(Node):
     long_rows: Array
     count: int = static()  # of colours
     diagonal: bool = static()
+    known: Pattern | None = static(default=None)  # of the entries, as in `Sparse`
 
     def entries(
         self,

@@ -11,7 +11,7 @@ from jaxadmm._core.state import start
 from jaxadmm._linear.choice import solver_for
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver
-from jaxadmm._linear.sparse import SparseSolver
+from jaxadmm._linear.sparse import Factorising
 from jaxadmm._model.problem import Coupling
 from jaxadmm._tracing.lifting import programs_in
 from jaxadmm._tracing.programs import Program
@@ -25,6 +25,7 @@ _CHECK_SHARE = 4  # about one lane in so many needs a check after a run,
 _RESCUE_SHARE = 16  # and one in so many Newton steps or a diagnosis
 _PROBING = 16  # a measurement holds so many copies of f's intermediate values
 _MATRICES = 6  # and a dense Newton step so many matrices
+_FILL = 64  # a sparse factor and its coloured products take about so many of either
 _VECTOR = 16  # a CPU's matrix products work on so many lanes at once
 _LEAST_BATCH = 256  # on a CPU: with fewer, the last tiles are too empty
 _LEAST_SPARSE_BATCH = 32  # but sharing calls of the host pays sooner
@@ -60,6 +61,7 @@ def plan_for(instances: Instances, target: Target) -> Plan:
 
     lanes = min(instances.task.method.lanes or device.lanes(size, own + state + inner), table)
     newton = _newton_bytes(task, inner, target) if task.method._refines(task.problem) else 0
+    mostly_newton = _factors_in_lanes(task, target) or not task.problem.A.linear
 
     def share(divisor: int, memory: int) -> int:
         return min(-(-lanes // divisor), device.lanes(1, own + state + memory))
@@ -68,18 +70,19 @@ def plan_for(instances: Instances, target: Target) -> Plan:
         table=table,
         runs=tuple(sorted({-(-lanes // rung) for rung in _RUNGS}, reverse=True)),
         checks=share(_CHECK_SHARE, _PROBING * inner),
-        rescues=share(_RESCUE_SHARE if task.problem.A.linear else 1, newton),
+        rescues=share(1 if mostly_newton else _RESCUE_SHARE, newton),
     )
 
 
 def _factors_in_lanes(task: Task, target: Target) -> bool:
     """Then every instance takes Newton steps, and one call of the host can serve many."""
-    return task.method._scaled and solver_for(task.problem, target) is SparseSolver
+    return task.method._scaled and issubclass(solver_for(task.problem, target), Factorising)
 
 
 def _newton_bytes(task: Task, inner: int, target: Target) -> int:
     (rows, size), solver = task.problem.A.shape, solver_for(task.problem, target)
-    vectors = {DenseSolver: size, FewRowsSolver: rows + _PROBING}.get(solver, _PROBING)
+    usual = _FILL if issubclass(solver, Factorising) else _PROBING
+    vectors = {DenseSolver: size, FewRowsSolver: rows + _PROBING}.get(solver, usual)
     return (_MATRICES * size * task.x0[0].dtype.itemsize + inner) * vectors
 
 

@@ -15,10 +15,11 @@ from scipy import sparse
 from jaxadmm._linear.system import Curvature
 from jaxadmm._model.composite import Composite
 from jaxadmm._model.evaluation import Sample
-from jaxadmm._model.operators import Sparse
+from jaxadmm._model.operators import Sparse, added
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import dot, identity, probe
 from jaxadmm._sparse.colouring import Colouring, colour
+from jaxadmm._sparse.pattern import pattern_of
 from jaxadmm._tuning import InteriorPoint
 
 
@@ -78,10 +79,9 @@ def with_envelope(problem: Problem, x: Array, own: Curvature, envelope: Envelope
     )
     if (copies := _small_copies(problem.h)) is not None:
         values = copies.entries(bend, bend, x, x)
-        parts = [Sparse((x.size, x.size), values, copies.rows, copies.cols)]
-        parts += [] if own.entries is None else [own.entries]
-        joined = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
-        return own._replace(entries=joined)
+        blocks = Sparse.coloured((x.size, x.size), values, copies)
+        parts = [blocks._replace(known=pattern_of(copies.rows, copies.cols)), own.entries]
+        return own._replace(entries=added(blocks.shape, [(v, 0, 0) for v in parts if v]))
     shake = probe(x) / jnp.sqrt(envelope.stiffness)
     rest = jnp.minimum(jnp.abs(bend(shake) / shake), envelope.stiffness)
     return own._replace(remainder=rest if own.remainder is None else own.remainder + rest)

@@ -21,7 +21,7 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._compiling.stages import hot_stage
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._linear.choice import solver_for
-from jaxadmm._linear.sparse import SparseSolver
+from jaxadmm._linear.sparse import Factorising
 from jaxadmm._model.evaluation import Expansion, Order, Request, request, unsampled
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps
@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
 def budget(problem: Problem, recipe: Recipe) -> Budget:
     """First-order steps are blind to the rows' curvature, and a sparse factor is often cheap."""
-    at_once = not problem.A.linear or solver_for(problem, recipe.target) is SparseSolver
+    at_once = not problem.A.linear or issubclass(solver_for(problem, recipe.target), Factorising)
     return Budget(
         at_once=at_once,
         wait=InteriorPoint.WAIT,

@@ -1,0 +1,1 @@
+"""A sparse LDL^T factorisation in plain JAX, by a schedule that is made once for its pattern."""

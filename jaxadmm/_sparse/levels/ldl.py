@@ -1,0 +1,147 @@
+"""Run a schedule: three loops over chunks, whatever the size of the matrix.
+
+Every array has the lanes of a batch as its last axis, so that a gather reads them together.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxadmm._sparse.levels import tail
+from jaxadmm._sparse.levels.schedule import Schedule, Substitution
+from jaxadmm._sparse.levels.tape import Tape
+from jaxadmm._tracing.control import typed_as
+
+_CONSTANTS = np.array([[0], [1], [-1]])  # as `tape` numbers them
+
+
+class Factor(NamedTuple):
+    reciprocals: Array  # of the pivots
+    forward: Array  # the known part of each term of these two substitutions
+    backward: Array
+    tail: tail.Tail | None
+
+
+def _take(memory: Array, slots: Any) -> Array:
+    taken = memory.at[slots.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return taken.reshape(*slots.shape, memory.shape[1])
+
+
+def _run(tape: Tape, inputs: list[Array], chunk: Callable[[Array, Any], Array], data: Any) -> Array:
+    """The memory, after `chunk(memory, its share of data)` has given each chunk's results."""
+    (count, length), like = tape.bases.shape, inputs[0]
+    constants = jnp.broadcast_to(_CONSTANTS.astype(like.dtype), (len(_CONSTANTS), like.shape[1]))
+    memory = jnp.concatenate([typed_as(constants, like), *inputs])
+
+    def advance(memory: Array, turn: tuple[Array, Any]) -> tuple[Array, None]:
+        found = chunk(memory, turn[1])
+        return lax.dynamic_update_slice_in_dim(
+            memory, found, turn[0], 0, allow_negative_indices=False
+        ), None
+
+    if not count:
+        return memory
+    starts = len(memory) + length * np.arange(count, dtype=np.int32)
+    return lax.scan(advance, jnp.pad(memory, ((0, count * length), (0, 0))), (starts, data))[0]
+
+
+def _by_term(slots: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(slots.swapaxes(1, 2))
+
+
+def _in_lanes(function: Callable[..., Any], *inputs: Any) -> Any:
+    """In float64, which a factor without pivoting needs. `vmap` adds its axis to the lanes."""
+
+    @custom_vmap
+    def call(*inputs: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*inputs)
+
+    @call.def_vmap
+    def rule(size: int, mapped: list[Any], *inputs: Any) -> tuple[Any, Any]:
+        lanes = inputs[-1].shape[-1]
+
+        def joined(array: Array, flag: bool) -> Array:
+            if not flag and array.shape[-1] == 1 and array is not inputs[-1]:
+                return array  # all lanes share it
+            array = jnp.moveaxis(array, 0, -2) if flag else array[..., None, :]
+            shape = array.shape[:-2]
+            return jnp.broadcast_to(array, (*shape, size, lanes)).reshape(*shape, size * lanes)
+
+        def parted(array: Array) -> Array:
+            return jnp.moveaxis(array.reshape(*array.shape[:-1], size, lanes), -2, 0)
+
+        with jax.enable_x64(True):
+            results = jax.tree.map(parted, call(*jax.tree.map(joined, inputs, tuple(mapped))))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(*inputs)
+
+
+def factorise(plan: Schedule, values: Array) -> tuple[Factor, Array]:
+    """And the number of positive pivots, or NaN if one is zero."""
+    factor, positive = _in_lanes(functools.partial(_factorise, plan), values[:, None])
+    return factor, positive[0]
+
+
+def solve(plan: Schedule, factor: Factor, side: Array) -> Array:
+    return _in_lanes(functools.partial(_solve, plan), factor, side[:, None])[:, 0]
+
+
+def _factorise(plan: Schedule, values: Array) -> tuple[Factor, Array]:
+    tape = plan.factorisation
+    width = tape.terms.shape[2]
+
+    def chunk(memory: Array, data: Any) -> Array:
+        slots, inverted = data
+        taken = _take(memory, slots)  # in one gather, which XLA would not fuse anyway
+        total = taken[0] - sum(
+            taken[i] * taken[i + 2] * taken[i + 1] for i in range(1, len(taken), 3)
+        )
+        return jnp.where(inverted[:, None], 1 / total, total)
+
+    slots = _by_term(np.dstack([tape.bases, tape.terms.reshape(*tape.bases.shape, 3 * width)]))
+    memory = _run(tape, [values.astype(jnp.float64)], chunk, (slots, tape.inverted))
+    reciprocals, dense = _take(memory, plan.reciprocals), None
+    positive = jnp.sum((reciprocals / jnp.abs(reciprocals) + 1) / 2, axis=0)
+    if plan.tail.size:
+        dense, more = jax.vmap(tail.factorise, -1, -1)(_take(memory, plan.tail))
+        positive += more - len(plan.tail)
+
+    def known(part: Substitution) -> Array:
+        return _take(memory, _by_term(part.tape.terms[..., 1])) * _take(
+            memory, _by_term(part.tape.terms[..., 2])
+        )
+
+    return Factor(reciprocals, known(plan.forward), known(plan.backward), dense), positive.astype(
+        values.dtype
+    )
+
+
+def _solve(plan: Schedule, factor: Factor, side: Array) -> Array:
+    inputs = [_substitute(plan.forward, factor.forward, [side.astype(jnp.float64)])]
+    if factor.tail is not None:
+        count = len(plan.tail_rows)
+        rest = jnp.pad(_take(inputs[0], plan.tail_rows), ((0, len(plan.tail) - count), (0, 0)))
+        dense = jax.tree.map(
+            lambda v: jnp.broadcast_to(v, (*v.shape[:-1], side.shape[1])), factor.tail
+        )
+        inputs.append(jax.vmap(tail.solve, -1, -1)(dense, rest)[:count])
+    found = factor.reciprocals * _substitute(plan.backward, factor.backward, inputs)
+    return found.astype(side.dtype)
+
+
+def _substitute(part: Substitution, known: Array, inputs: list[Array]) -> Array:
+    def chunk(memory: Array, data: Any) -> Array:
+        slots, known = data
+        taken = _take(memory, slots)
+        return taken[0] - sum(known[w] * taken[1 + w] for w in range(len(known)))
+
+    slots = _by_term(np.dstack([part.tape.bases, part.tape.terms[..., 0]]))
+    return _take(_run(part.tape, inputs, chunk, (slots, known)), part.results)

@@ -1,0 +1,89 @@
+"""The order of elimination, by levels: the pivots of one level do not depend on each other.
+
+METIS's nested dissection gives as few levels as independent sets of low degree do, with less fill.
+The last fronts form the tail, a dense block, from where that is cheaper.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymetis
+from scipy import sparse
+
+BLOCK = 32  # of the tail: a GPU decomposes a batch of blocks this small in one kernel
+
+
+class Prices(NamedTuple):
+    """What a device charges for a factorisation and its few solves."""
+
+    update: float  # K[i, j] -= K[i, p] K[j, p] / K[p, p]
+    level: float
+    cube: float  # for the tail's order, cubed
+    block: float  # of the tail
+
+    def of_tail(self, order: int) -> float:
+        return self.cube * float(order) ** 3 + self.block * -(-order // BLOCK)
+
+
+class Elimination(NamedTuple):
+    """Vertices are numbered by their places in the order, and the tail comes last."""
+
+    places: np.ndarray  # of the matrix's rows
+    ends: np.ndarray  # of the levels, after a zero
+    lower: Any  # L's pattern below the diagonal, by columns, but for the tail's
+
+    @property
+    def pivots(self) -> int:
+        return int(self.ends[-1])
+
+    @property
+    def tail(self) -> int:
+        return len(self.places) - self.pivots
+
+    @property
+    def updates(self) -> int:
+        return _updates(self.lower)
+
+
+def _updates(columns: Any) -> int:
+    degrees = np.diff(columns.indptr).astype(np.int64)
+    return int(degrees @ (degrees + 1)) // 2
+
+
+def eliminate(rows: np.ndarray, cols: np.ndarray, prices: Prices, most_updates: int) -> Elimination:
+    """For one triangle of a symmetric pattern, which must have all of its diagonal."""
+    graph = sparse.csr_array((np.ones(2 * len(rows), bool), (np.r_[rows, cols], np.r_[cols, rows])))
+    left = _dissection(graph)
+    graph, levels, updates, spent = graph[left][:, left], [], 0, 0.0
+    least, count, tail = prices.of_tail(len(left)), 0, left
+    while len(left) and spent < least:
+        # The leaves of the elimination tree: no neighbour comes before them.
+        leaves = np.minimum.reduceat(graph.indices, graph.indptr[:-1]) == np.arange(len(left))
+        columns = graph[leaves][:, ~leaves]
+        if (updates := updates + _updates(columns)) > most_updates:
+            break
+        levels.append((left[leaves], np.diff(columns.indptr), left[~leaves][columns.indices]))
+        graph, left = graph[~leaves][:, ~leaves] + columns.T @ columns, left[~leaves]
+        spent += prices.level + prices.update * _updates(columns)
+        if (total := spent + prices.of_tail(len(left))) < least:
+            least, count, tail = total, len(levels), left
+    return _numbered(levels[:count], tail)
+
+
+def _dissection(graph: Any) -> np.ndarray:
+    edges = sparse.csr_array(sparse.triu(graph, 1) + sparse.tril(graph, -1))
+    if not edges.nnz:
+        return np.arange(graph.shape[0])
+    adjacency = pymetis.CSRAdjacency(edges.indptr, edges.indices)
+    return np.array(pymetis.nested_dissection(adjacency)[0])
+
+
+def _numbered(levels: list[Any], tail: np.ndarray) -> Elimination:
+    pivots, degrees, below = (np.concatenate([tail[:0], *(v[i] for v in levels)]) for i in range(3))
+    places = np.argsort(np.r_[pivots, tail])
+    data = np.ones(len(below), bool), places[below], np.r_[0, np.cumsum(degrees)]
+    return Elimination(
+        places=places,
+        ends=np.cumsum([0, *(len(level[0]) for level in levels)]),
+        lower=sparse.csc_array(data, (len(places), len(pivots))).sorted_indices(),
+    )

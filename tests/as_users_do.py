@@ -1,0 +1,87 @@
+"""Solves with known answers, for a process in which no flag or setting of the tests applies."""
+
+import os
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from helpers import FACE, TARGET, close, on_simplex, toy
+
+import jaxadmm
+from jaxadmm import prox
+
+
+def ring(size):
+    """Targets, and their projections on circles in consecutive pairs of x."""
+    targets = np.random.default_rng(0).uniform(1, 2, (3, size // 2, 2))
+    return targets, targets / np.linalg.norm(targets, axis=-1, keepdims=True)
+
+
+def on_circles(target, **options):
+    def f(x):
+        return jnp.sum((x - target) ** 2)
+
+    return jaxadmm.solve(f, jnp.ones_like(target), g=lambda x: jnp.sum(x**2, 1) - 1, **options).x
+
+
+def semismooth_steps_and_reverse_mode_in_turn():
+    def first(target):
+        x = toy(target, f=lambda x, t: jnp.cosh(1.0 + jnp.sum((x - t) ** 2))).x
+        return x[0], x
+
+    targets = TARGET + np.array([[0, 0, 0], [0.1, 0, 0]])
+    slopes, x = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(targets)
+    close(x, list(map(on_simplex, targets)), 1e-3)
+    close(slopes, [FACE[0]] * 2, 1e-3)
+
+
+def dense_interior_steps():
+    targets, points = ring(6)
+    close(jax.jit(on_circles)(targets[0]), points[0], 1e-3)
+
+
+def the_hosts_factor_in_lock_step():
+    (targets, points), method = ring(60), jaxadmm.Auto(batching="lockstep")
+    close(jax.vmap(lambda target: on_circles(target, method=method))(targets), points, 1e-3)
+
+
+def the_factor_by_levels_in_an_export():
+    targets, points = ring(60)
+    exported = jax.export.export(jax.jit(on_circles))(targets[0])
+    close(exported.call(targets[0]), points[0], 1e-3)
+
+
+def few_rows_and_no_matrix_in_bare_calls():
+    size = 4200
+    weights, target = np.geomspace(1e-3, 1, size), np.cos(np.arange(size))
+
+    def f(x):
+        return jnp.sum(jnp.diff(x - target) ** 2) + weights @ (x - target) ** 2
+
+    few = np.random.default_rng(0).standard_normal((40, size))
+    for A, b in ((few, few @ target), (lambda x: jnp.cumsum(x)[::2] / 50 + x[::2], None)):
+        found = jaxadmm.solve(f, np.zeros(size), A=A, b=A(target) if b is None else b, max_iter=30)
+        assert found.stats.newton_steps > 0
+        close(found.x, target, 2e-2)
+
+
+def the_papers_method_and_forward_mode():
+    def point(target):
+        return toy(target, h=prox.Simplex(), method=jaxadmm.AdaptADMM()).x
+
+    close(jax.jit(jax.jacfwd(point))(TARGET), FACE, 1e-3)
+
+
+CASES = [
+    semismooth_steps_and_reverse_mode_in_turn,
+    dense_interior_steps,
+    the_hosts_factor_in_lock_step,
+    the_factor_by_levels_in_an_export,
+    few_rows_and_no_matrix_in_bare_calls,
+    the_papers_method_and_forward_mode,
+]
+
+if __name__ == "__main__":
+    assert not os.environ.get("XLA_FLAGS")
+    {case.__name__: case for case in CASES}[sys.argv[1]]()

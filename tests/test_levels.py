@@ -1,0 +1,85 @@
+"""The sparse factorisation in JAX, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+from scipy import sparse
+
+from jaxadmm._sparse.levels import ldl
+from jaxadmm._sparse.levels.ordering import Prices, eliminate
+from jaxadmm._sparse.levels.schedule import Chunks, schedule
+from jaxadmm._tracing.programs import equations
+
+NO_TAIL, SOME_TAIL, ALL_TAIL = Prices(1, 0, 1e9, 0), Prices(1, 300, 1e-2, 0), Prices(1, 1e9, 0, 0)
+
+
+def chain(size):
+    return sparse.eye_array(size, k=1) + sparse.eye_array(size, k=3)
+
+
+def arrow(size):
+    return sparse.coo_array((np.ones(size), (np.zeros(size, int), np.arange(size))))
+
+
+PATTERNS = {
+    "a chain": chain(90),
+    "a hub": arrow(90),
+    "a mesh": sparse.kronsum(*[sparse.eye_array(9, k=1)] * 2),
+    "a tangle": sparse.random_array((90, 90), density=0.03, rng=0),
+    "a diagonal": sparse.eye_array(5),
+}
+
+
+def planned(pattern, prices, chunks=Chunks(4, 16.0)):  # noqa: B008
+    """Its entries lie in either triangle, and some repeat."""
+    rows, cols = sparse.coo_array(pattern).coords
+    diagonal = np.arange(max(pattern.shape))
+    rows, cols = np.r_[diagonal, rows, cols[::5]], np.r_[diagonal, cols, rows[::5]]
+    return rows, cols, schedule(rows, cols, eliminate(rows, cols, prices, 10**6), chunks)
+
+
+@pytest.mark.parametrize(
+    ("name", "prices", "dtype"),
+    [
+        *((name, NO_TAIL, np.float64) for name in PATTERNS),
+        ("a mesh", SOME_TAIL, np.float32),
+        ("a tangle", SOME_TAIL, np.float64),
+        ("a hub", ALL_TAIL, np.float64),
+    ],
+)
+def test_solutions_and_inertia_in_lanes_that_stay_apart(name, prices, dtype):
+    rows, cols, plan = planned(PATTERNS[name], prices)
+    assert (plan.tail.size > 0) == (prices is not NO_TAIL)
+    rng, size = np.random.default_rng(0), len(plan.reciprocals)
+    values, sides = rng.uniform(-1, 1, (4, len(rows))), rng.standard_normal((2, size))
+    values[:, :size] = rng.choice([-5, 5], (4, size))
+    values[2, size // 2], values[3] = np.nan, 0
+
+    def solve(values):
+        factor, positive = ldl.factorise(plan, values)
+        return jax.vmap(lambda side: ldl.solve(plan, factor, side))(sides.astype(dtype)), positive
+
+    with jax.enable_x64(dtype is np.float64):
+        found, positive = jax.jit(jax.vmap(solve))(values.astype(dtype))
+    assert found.dtype == dtype and np.isnan(positive[2:]).all()
+    for lane in range(2):
+        half = sparse.coo_array((values[lane], (rows, cols))).toarray()
+        matrix = half + half.T - np.diag(np.diag(half))
+        close(found[lane], np.linalg.solve(matrix, sides.T).T, 1e4 * np.finfo(dtype).eps)
+        assert positive[lane] == np.sum(np.linalg.eigvalsh(matrix) > 0)
+
+
+def test_a_longer_chain_adds_few_levels_and_no_code():
+    def measured(size):
+        rows, cols, plan = planned(chain(size), NO_TAIL)
+
+        def solve(values):
+            return ldl.solve(plan, ldl.factorise(plan, values)[0], values[:size])
+
+        traced = jax.make_jaxpr(solve)(jnp.ones(len(rows)))
+        return len(eliminate(rows, cols, NO_TAIL, 10**6).ends), len(list(equations(traced.jaxpr)))
+
+    short, long = measured(300), measured(3000)
+    assert long[0] <= 2 * short[0] < 100 and long[1] == short[1]
