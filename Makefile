@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test check docs notebooks bench gpu-check install-check
+.PHONY: demo test pytest check docs notebooks bench gpu-check install-check
 
 # Each target installs only the extra that it needs.
 $(VENV)/.base: pyproject.toml
@@ -27,9 +27,12 @@ check: $(VENV)/.extra-dev
 docs: $(VENV)/.extra-dev
 	$(BIN)/mkdocs build --strict --quiet
 
+test: $(VENV)/.extra-dev
+	$(MAKE) --jobs 2 pytest check docs
+
 # One BLAS thread a worker: its threads spin, and starve each other when the cores are busy.
 # Bytecode is kept, so that each notebook and subprocess need not compile its imports again.
-test: check docs
+pytest: $(VENV)/.extra-dev
 	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX=$(abspath $(VENV))/pycache \
 		$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
 

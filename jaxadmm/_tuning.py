@@ -73,7 +73,6 @@ class Rescaling:
     DRIFT = 8.0  # a step that is out by this factor is worth the loss of the momentum
     STEEP = 10.0  # f is steep at a bound if its gradient changes this much faster than expected
     EXACT_RADIUS = 10.0  # a model that can't be wrong may still have no minimum to find
-    COLLAPSE = 1e-3  # if a row's scale falls by more, its multiplier would take long to unlearn
 
 
 class Saddles:
@@ -107,7 +106,6 @@ class Phases:
     CONVEX_WAIT = 0.25  # and only this share if f looks convex
     CREDIT = 2.0  # direct steps may spend so many times as much as first-order ones have
     LEAST_LEFT = 100.0  # the last factor in the error is often the slowest, so it counts as this
-    DIVERGING = 10.0  # a sweep that multiplies the violation by this ends a pause
     USUAL = 20  # steps: a phase goes on only if it can afford so many
     BACKOFF = 4.0  # the wait grows by this factor after each phase
     RUNAWAY = 1e4  # a sweep ends if x grows so much, since the problem may be unbounded
@@ -167,7 +165,6 @@ class InteriorPoint:
 
     WAIT = 200  # first-order steps cost about as much as a short phase
     ADVANCE = 2000  # and so many as a usual one
-    REMEASURE = 4  # the scale is measured again after so many sweeps that do not halve the error
     STIFFER = 4.0  # the envelope's penalty grows by this factor with each move of its multipliers,
     STIFFEST_POWER = -0.4  # up to eps to this power
     SHORTENED = 0.7  # damping is raised for a step's length only while that cuts it by this factor
@@ -178,7 +175,6 @@ class InteriorPoint:
     PATIENCE = 60  # short steps that do not halve it, before the phase fails
     LONG_STEP, LONG_STEP_SHARE = 0.1, 0.25  # a step of this length counts as this much of one
     FINAL_PATIENCE = 10  # sweeps after convergence that do not halve the certificate's error
-    DAMPED_PATIENCE = 100  # or so many, while the steps still follow faint negative curvature
     MOST_WIDTH = 16  # of a copy whose block is worked out, at one product for each of its entries
 
 
@@ -267,7 +263,6 @@ class Stopping:
 
     PROGRESS = 0.99  # a sweep makes progress if it multiplies the error by less than this
     ROUNDED_PATIENCE = 100  # sweeps at rounding level, and without progress, before STALLED
-    STALE = 20  # sweeps without progress that put the blame on the scale
     SETTLING = 10  # sweeps without progress towards the aim, after which a certified point will do
     AIMING = 30  # so it will after this many certified sweeps, beyond half of all sweeps
     STUCK = 0.2  # look for infeasibility if twice the sweeps change the violation by less,
@@ -392,8 +387,9 @@ class LeastSquares:
 
     MOST_ROUNDS = 8  # a solver that gains one digit in each reaches the aim
     CONTRACTION = 0.4  # of the last correction: drift along a null space would give a half
-    ERROR_POWER = 1 / 3  # the last correction is at most eps to this power: 0.5% in float32
-    AIM_POWER = 1 / 2  # and the rounds go on towards this one, while they help
+    ERROR_POWER = 1 / 3  # the last correction is at most eps to this power: 0.5% in float32,
+    COARSE_POWER = 1 / 2  # or to this one, after a dense factor
+    AIM_POWER = 0.6  # and the rounds go on towards this one, while they help
     ROUNDING_ERRORS = 16  # a residual this small may be only rounding
     SINGULAR_SHIFT_POWER = 0.2  # a null vector then comes out right to over half of its digits
     NEGLIGIBLE = 1e-3  # share of a witness that may lie outside the range, since x is inexact
@@ -406,6 +402,8 @@ class Levels:
 
     MOST_UPDATES = 5 * 10**6  # their schedule takes 100 MB, and each lane's memory 20
     MOST_TAIL = 2048  # unknowns: each lane then holds four matrices of 34 MB
+    HOSTS_PRICE = 7e5  # nanoseconds: up to here it beats QDLDL behind four callbacks,
+    MOST_ENTRIES_ON_HOST = 30_000  # and no matrix with more entries is that cheap
     UPDATE_OPERATIONS = 8  # with its gathers, an update costs as much as these
     # Of an update, a level, the tail's order cubed, and one of its blocks. On a CPU these are
     # nanoseconds. On a GPU they are launches, and a cube stands for the traffic of a wide batch.

@@ -4,6 +4,8 @@ import os
 import jax
 import pytest
 
+from jaxadmm._auto.recipe import Recipe
+
 # Compiling is nearly all of the suite's time, and the workers keep every core busy already.
 _FLAGS = [
     "--xla_backend_optimization_level=0",
@@ -22,19 +24,20 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
 
-# Unoptimised, a solve compiles a third sooner without merged kernels. These files keep them, and
-# between them have each kind of step, linear solver and batch strategy.
-_MERGED = {
-    "accelerators", "auto", "batching", "composition", "inputs", "kernels", "linear", "nonlinear",
-    "prox", "sparse",
-}  # fmt: skip
+# `test_default_flags` compiles as users do. Elsewhere a solve compiles a third sooner without
+# merged kernels, and a third again without Newton steps, which these other files never take.
+_MERGED = {"accelerators", "auto", "kernels", "nonlinear", "prox", "sparse"}
+_FIRST_ORDER = {"batch_helper", "composition", "derivatives", "fresh_values", "inputs", "problems"}
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _merge_kernels_or_not(request):
+def _compile_what_is_tested(request):
+    subject = request.path.stem.removeprefix("test_")
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.stem.removeprefix("test_") not in _MERGED:
+        if subject not in _MERGED:
             patch.setattr("jaxadmm._compiling.mergeable.permitted", lambda context: False)
+        if subject in _FIRST_ORDER:
+            patch.setattr("jaxadmm.Auto._recipe", Recipe(newton=False))
         yield
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TARGET, close, distance, on_simplex, solved, toy
+from helpers import TARGET, FirstOrder, close, distance, on_simplex, solved, toy
 
 import jaxadmm
 from jaxadmm import Status, prox
@@ -48,10 +48,10 @@ def test_everything_can_differ_and_failures_stay_apart(name):
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[2:], b[2:]), mixed, clean)
 
 
-@pytest.mark.parametrize("name", ["auto", "auto in lock step"])
-def test_nested(name):
+@pytest.mark.parametrize("options", [{}, LOCKSTEP], ids=["in turn", "in lock step"])
+def test_nested(options):
     def solve(gain, target):
-        return toy(target, A=gain * np.ones((2, 3)), b=gain, method=METHODS[name])
+        return toy(target, A=gain * np.ones((2, 3)), b=gain, method=FirstOrder(**options))
 
     solutions = jax.vmap(jax.vmap(solve, (None, 1)), (0, None))(np.array([1.0, 4.0]), TARGETS.T)
     close(solutions.x, [list(map(on_simplex, TARGETS))] * 2)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close
-from scipy import sparse
+from scipy import optimize, sparse
 
 import jaxadmm
 from jaxadmm import Status, prox
@@ -95,3 +95,17 @@ def test_a_failure_is_no_further_off_the_rows_than_its_start(sweeps):
         assert solution.status == Status.MAX_ITER
         assert np.hypot(w.sum() - 1, max(np.abs(w).sum() - 1.5, 0)) <= violation + 1e-6
         close(solution.objective, w @ (w - np.array([0.4, 1.2, -0.8, 2.0, 0.2])))
+
+
+def test_sides_that_are_only_rounding_do_not_set_the_scale_for_good():
+    """From the origin they are all that suggests a size, and x grows a trillionfold from there."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        A = rng.standard_normal((20, 60)) * (rng.uniform(size=(20, 60)) < 0.15)
+        b, costs = 1e-15 * rng.integers(4, size=20), rng.uniform(-1, 1, 60)
+        rows = {"A": A, "b": b, "A_ub": np.ones((1, 60)), "b_ub": 10.0}
+        f = jaxadmm.Quadratic(np.diag(rng.uniform(size=60)) * 1e-9, costs)
+        found = jaxadmm.solve(f, np.zeros(60), h=prox.NonNegative(), **rows)
+        expected = optimize.linprog(costs, rows["A_ub"], [10], A, b)
+        assert found.success and found.stats.newton_steps < 500
+        close(found.objective, expected.fun)

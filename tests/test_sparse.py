@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 import jaxadmm
 from jaxadmm import prox
+from jaxadmm._compiling.targets import Target
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
 from jaxadmm._linear.sparse import SparseSolver
@@ -82,7 +83,7 @@ def test_a_solver_agrees_with_numpy_and_sees_negative_curvature(kind):
         upper = upper._replace(values=sign * upper.values)
         matrix = sign * H.toarray()
         hessian = Curvature(lambda v: matrix @ v, lambda: matrix, upper, None)
-        solver = kind(hessian, operator(J), jnp.zeros(24))
+        solver = kind(hessian, operator(J), jnp.zeros(24), Target.HOST)
         factor = solver.factor(jnp.full(24, 0.1), jnp.asarray(dual))
         step = solver.solve(factor, *jnp.split(sides, [24]))
         return jnp.concatenate(step[:2]), factor.definite & step.definite

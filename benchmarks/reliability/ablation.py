@@ -59,7 +59,7 @@ def _compare(case: Case, with_recipes: bool, tally: Tally) -> None:
     for data in case.instances:
         whole = jax.device_get(run(usual, 10**5, data))
         most = max(_PATIENCE * int(whole.stats.iterations), _LEAST_SWEEPS)
-        slack = _AS_GOOD[whole.objective.dtype.type] * max(1, abs(whole.objective))
+        slack = _AS_GOOD[whole.objective.dtype.type] * max(case.unit, abs(whole.objective))
         for name, variant, constants in variants:
             found = jax.device_get(variant(constants, most, data))
             gain, ratio = int(found.success) - int(whole.success), np.nan

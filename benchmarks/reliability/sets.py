@@ -16,6 +16,7 @@ from problems.matpower import read_case
 from problems.power_flow import power_flow
 
 _INSTANCES = 12  # of each random problem
+_ROUNDING = 1e-16  # of a sum of squares
 _DRAWS = 4  # of each planted structure
 _CHAIN = 2500  # springs, for a condition number of ten million
 
@@ -26,6 +27,7 @@ class Case(NamedTuple):
     instances: Sequence[Any]  # of one shape
     is_unimodal: bool = True  # otherwise another objective is a matter of luck
     float32: bool = False
+    unit: float = 1  # objectives are compared relative to themselves, or to this
 
 
 def _families(data: Path) -> Iterator[Case]:
@@ -44,7 +46,8 @@ def _public(name: str, every: int, data: Path) -> Iterator[Case]:
 
 def _nist(data: Path) -> Iterator[Case]:
     for fit in map(nist.read, sorted((data / "nist").glob("*.dat"))):
-        yield Case(fit.name, functools.partial(jaxadmm.solve, fit.squares), list(fit.starts))
+        solve = functools.partial(jaxadmm.solve, fit.squares)
+        yield Case(fit.name, solve, list(fit.starts), unit=fit.certified + _ROUNDING)
 
 
 def _hock_schittkowski(data: Path) -> Iterator[Case]:

@@ -114,7 +114,7 @@ def _decision(
     status = jnp.where(success, Status.CONVERGED.value, jnp.where(passed, RUNNING, status))
     ongoing = (status == RUNNING) & ~passed
     stale = pace.lenient & (clock(task, new.stats) >= old.next_measurement)
-    stale |= update.misfit | (watch.idle == Stopping.STALE)
+    stale |= update.misfit
     measure = (passed & ~proved) | (ongoing & swept & stale & needs_scale(task))
     refine = method._refines(problem) and method._refinement_due(new.iterate, pace)
     # The tangents of nonlinear rows say nothing unless the violation is least there.

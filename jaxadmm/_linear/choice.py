@@ -4,19 +4,12 @@ import math
 
 from jaxadmm._compiling.targets import Target
 from jaxadmm._linear.dense import DenseSolver
-from jaxadmm._linear.levels import DeviceLevelSolver, LevelSolver
 from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.problem import Coupling, Problem
 from jaxadmm._model.sparsity import MOST_ENTRIES, MOST_VARIABLES, fits_dense
 from jaxadmm._tuning import Costs
-
-_SPARSE = {
-    Target.HOST: SparseSolver,
-    Target.EXPORT: LevelSolver,
-    Target.ACCELERATOR: DeviceLevelSolver,
-}
 
 
 def solver_for(problem: Problem, target: Target) -> type[Solver]:
@@ -30,7 +23,7 @@ def solver_for(problem: Problem, target: Target) -> type[Solver]:
         return DenseSolver
     # A matrix of many rows would fill the factor. Few rows gain from it only if H is coupled.
     if by_entries and not (few and (uncoupled if rows <= Costs.FEW_ROWS else is_matrix)):
-        return _SPARSE[target]
+        return SparseSolver
     return by_products(problem)
 
 

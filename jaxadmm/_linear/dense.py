@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._compiling.targets import Target
 from jaxadmm._linear.system import Curvature, Factor, Solver, Step
 from jaxadmm._model.operators import Operator
 from jaxadmm._numerics import lapack
@@ -11,8 +12,8 @@ from jaxadmm._tuning import Costs, Factors
 
 
 class DenseSolver(Solver):
-    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array) -> None:
-        super().__init__(hessian, jacobian, like)
+    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array, target: Target) -> None:
+        super().__init__(hessian, jacobian, like, target)
         self.H, self.J = hessian.matrix(), jacobian.columns(like)
 
     def diagonal(self) -> Array:

@@ -6,6 +6,7 @@ That leaves the Schur complement J diag(1 / d) J^T + diag(dual), with a row for 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._compiling.targets import Target
 from jaxadmm._linear import krylov
 from jaxadmm._linear.system import Curvature, Factor, Solver, Step, step_cost
 from jaxadmm._model.operators import Operator
@@ -48,8 +49,8 @@ class _Schur(Solver):
 class FewRowsSolver(_Schur):
     """It factorises the complement, as in the Woodbury identity."""
 
-    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array) -> None:
-        super().__init__(hessian, jacobian, like)
+    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array, target: Target) -> None:
+        super().__init__(hessian, jacobian, like, target)
         self.gram = jacobian.gram(like)
 
     def complement(self, diagonal: Array, dual: Array) -> tuple[Array, float]:

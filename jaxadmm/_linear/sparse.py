@@ -1,43 +1,32 @@
-"""Solvers that factorise the whole sparse matrix, and iterate if the factor would be too large."""
+"""The sparse solver: an LDL^T factorisation, unless the factor would be too large."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._compiling.targets import Target
 from jaxadmm._linear import krylov
+from jaxadmm._linear.factorisations import factorisation_for
 from jaxadmm._linear.schur import MatrixFreeSolver
 from jaxadmm._linear.system import Curvature, Factor, Solver, Step, step_cost
 from jaxadmm._model.operators import Operator, Sparse, added
-from jaxadmm._sparse import callbacks, fill, ldl
+from jaxadmm._sparse import ldl
 from jaxadmm._tracing.control import when
 from jaxadmm._tuning import Factors
 
 
-class Factorising(Solver):
-    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array) -> None:
-        super().__init__(hessian, jacobian, like)
+class SparseSolver(Solver):
+    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array, target: Target) -> None:
+        super().__init__(hessian, jacobian, like, target)
         order = sum(jacobian.shape)
         parts = [(Sparse.diagonal(jnp.zeros(order, like.dtype)), 0, 0)]
         parts.append((jacobian.entries(like).transposed(), 0, like.size))
         parts += [] if hessian.entries is None else [(hessian.entries, 0, 0)]
-        self.matrix = added((order, order), parts)  # its upper triangle, but for the shifts
         self.values = [part.values for part, _, _ in parts[1:]]
-        self.fallback = MatrixFreeSolver(hessian, jacobian, like)
-
-    @property
-    def refuses(self) -> bool | None:
-        """Whether the factor is too large. None if only `factorise` can tell."""
-        raise NotImplementedError
-
-    def factorise(self, values: Array) -> tuple[Any, Array, Array]:
-        """What `substitute` needs, the positive pivots or `ldl.REFUSED`, and the cost."""
-        raise NotImplementedError
-
-    def substitute(self, factor: Any, side: Array) -> Array:
-        raise NotImplementedError
+        self.ldl = factorisation_for(added((order, order), parts), target)
+        self.fallback = MatrixFreeSolver(hessian, jacobian, like, target)
 
     def shifts(self) -> tuple[float, float]:
         primal, dual = super().shifts()
@@ -45,12 +34,12 @@ class Factorising(Solver):
 
     def factor(self, primal: Array, dual: Array) -> Factor:
         made, rest = functools.partial(self.fallback.factor, primal, dual), self.hessian.remainder
-        if self.refuses:
+        if self.ldl is None:
             return made()
         values = jnp.concatenate([primal if rest is None else primal + rest, -dual, *self.values])
-        own, positive, cost = self.factorise(values)
+        own, positive, cost = self.ldl.factorise(values)
         refused, definite, other = jnp.bool_(False), positive == primal.size, None
-        if self.refuses is None:
+        if self.ldl.may_refuse:
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(made).data)
             refused = positive == ldl.REFUSED
             other = when(refused, lambda _: made().data, blank)
@@ -65,12 +54,12 @@ class Factorising(Solver):
         )
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
-        if self.refuses:
+        if (factorisation := self.ldl) is None:
             return self.fallback.solve(factor, top, bottom)
         own, other = factor.data
 
         def rough(top: Array, bottom: Array) -> Step:
-            x, y = jnp.split(self.substitute(own, jnp.concatenate([top, bottom])), [top.size])
+            x, y = jnp.split(factorisation.solve(own, jnp.concatenate([top, bottom])), [top.size])
             cost = self.number(step_cost(self.jacobian))
             return Step(x=x, y=y, definite=factor.direct, cost=cost)
 
@@ -80,17 +69,3 @@ class Factorising(Solver):
             return step
         iterate = functools.partial(self.fallback.solve, factor._replace(data=other), top, bottom)
         return when(~factor.direct, lambda _: iterate(), step)
-
-
-class SparseSolver(Factorising):
-    """By QDLDL, on the host. It learns the pattern only when the program runs."""
-
-    @property
-    def refuses(self) -> bool | None:
-        return None if self.matrix.shape[0] > fill.SURELY_SMALL else False
-
-    def factorise(self, values: Array) -> tuple[Any, Array, Array]:
-        return values, *callbacks.factorise(self.matrix.rows, self.matrix.cols, values)
-
-    def substitute(self, factor: Any, side: Array) -> Array:
-        return callbacks.solve(self.matrix.rows, self.matrix.cols, factor, side)

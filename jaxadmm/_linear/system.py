@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._compiling.targets import Target
 from jaxadmm._model.operators import Operator, Sparse
 from jaxadmm._numerics.vectors import eps
 from jaxadmm._tuning import Costs, Factors
@@ -57,7 +58,7 @@ class Solver:
 
     most_products = Factors.MOST_PRODUCTS  # with H, in one solve
 
-    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array) -> None:
+    def __init__(self, hessian: Curvature, jacobian: Operator, like: Array, target: Target) -> None:
         self.hessian, self.jacobian, self.like = hessian, jacobian, like
 
     def factor(self, primal: Array, dual: Array) -> Factor:

@@ -76,7 +76,7 @@ class Expansion(NamedTuple):
 
 def linearised(problem: Problem, x: Array) -> tuple[Sample, Operator]:
     """A sample that still lacks its force, and the Jacobian by products."""
-    value, gradient = problem.value_and_grad(x)
+    value, gradient = problem.value_and_grad(x, sampled=True)
     image, tangent = (None, problem.A) if problem.A.linear else problem.A.linearised(x)
     return Sample(x=x, value=value, gradient=gradient, image=image, force=None), tangent
 

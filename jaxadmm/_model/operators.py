@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxadmm._numerics.vectors import identity
 from jaxadmm._sparse.colouring import Colouring
 from jaxadmm._sparse.pattern import MOST_KNOWN, Pattern, pattern_of
+from jaxadmm._sparse.sums import add_up
 from jaxadmm._tracing.control import typed_as
 from jaxadmm._tracing.pytree import Node, static
 
@@ -166,17 +167,27 @@ class Sparse(Operator):
         known = self.known and Pattern(self.known.cols, self.known.rows)
         return Sparse(self.shape[::-1], self.values, self.cols, self.rows, known)
 
+    def _product(self, values: Array, vector: Array, axis: int) -> Array:
+        """The result has an entry for each place along that axis."""
+        places, size = (self.rows, self.cols), self.shape[axis]
+        taken = vector.at[places[1 - axis]].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        if self.known is None:
+            return jax.ops.segment_sum(values * taken, places[axis], size, mode="promise_in_bounds")
+        return add_up(self.known.tables(axis, size), values * taken)
+
     def apply(self, x: Array) -> Array:
-        return _scatter(self.values, x, self.cols, self.rows, self.shape[0])
+        return self._product(self.values, x, 0)
 
     def adjoint(self, y: Array) -> Array:
-        return _scatter(self.values, y, self.rows, self.cols, self.shape[1])
+        return self._product(self.values, y, 1)
 
     def row_squares(self, x: Array) -> Array:
-        return _scatter(self.values**2, x * x, self.cols, self.rows, self.shape[0])
+        return self._product(self.values**2, x * x, 0)
 
     def column_squares(self, y: Array) -> Array:
-        return _scatter(self.values**2, y * y, self.rows, self.cols, self.shape[1])
+        return self._product(self.values**2, y * y, 1)
 
     @property
     def nonzeros(self) -> int:
@@ -233,11 +244,6 @@ def added(shape: tuple[int, int], parts: list[tuple[Sparse, int, int]]) -> Spars
     known = Pattern(*places(np, patterns)) if all(patterns) else None
     rows, cols = places(jnp, matrices)
     return Sparse(shape, jnp.concatenate([v.values for v in matrices]), rows, cols, known)
-
-
-def _scatter(values: Array, vector: Array, source: Array, target: Array, size: int) -> Array:
-    taken = vector.at[source].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jax.ops.segment_sum(values * taken, target, size, mode="promise_in_bounds")
 
 
 class Joined(Operator):

@@ -100,16 +100,16 @@ class Problem(Node):
         """
         return x if self.f.polynomial else kept_inside(x, *self.h.bounds(x))
 
-    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+    def value_and_grad(self, x: Array, sampled: bool = False) -> tuple[Array, Array]:
         x = self.inside(x)
-        value, gradient = self.f.value_and_grad(x)
+        value, gradient = self.f.value_and_grad(x, sampled)
         if not self.h.concave:
             return value, gradient
         concave, slope = jax.value_and_grad(self.h.smooth)(x)
         return value + concave, gradient + slope
 
     def gradient(self, x: Array) -> Array:
-        return self.value_and_grad(x)[1]
+        return self.value_and_grad(x, sampled=True)[1]
 
     def curved_force(self, x: Array, multipliers: Array) -> Array:
         """The Lagrangian's gradient, up to a constant."""

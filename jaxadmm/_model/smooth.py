@@ -38,8 +38,11 @@ class Smooth(Node):
     def __call__(self, x: Array) -> Array:
         return self.value_and_grad(x)[0] if self.value is None else self.value(x)
 
-    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
-        return _value_and_grad(self.value, x) if self.pair is None else self.pair(x)
+    def value_and_grad(self, x: Array, sampled: bool = False) -> tuple[Array, Array]:
+        """If it is only `sampled`, the value may have no derivative."""
+        if self.pair is not None:
+            return self.pair(x)
+        return (_sampled if sampled else _value_and_grad)(self.value, x)
 
     @property
     def degree(self) -> float:
@@ -62,8 +65,13 @@ class Smooth(Node):
 
 @jax.jit  # so that all of the solver's uses share one trace of the gradient
 def _value_and_grad(function: Lifted, x: Array) -> tuple[Array, Array]:
-    value, gradient = jax.value_and_grad(function)(x)
-    return lax.stop_gradient(value), gradient  # or a Hessian would trace the gradient once more
+    return jax.value_and_grad(function)(x)
+
+
+@jax.jit  # so that JAX drops the value's derivative, which would be one more copy of the gradient
+def _sampled(function: Lifted, x: Array) -> tuple[Array, Array]:
+    value, gradient = _value_and_grad(function, x)
+    return lax.stop_gradient(value), gradient
 
 
 def forward_mode(pair: Lifted, x: Array) -> Any:

@@ -1,14 +1,17 @@
 """A sparsity pattern that is known while a program is traced, so that the host can plan for it."""
 
+import functools
 import hashlib
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxadmm._sparse.sums import tables_for
 from jaxadmm._tracing.control import is_traced
 
 MOST_KNOWN = 10**6  # entries: plans for them become constants of the program
+_REMEMBERED = 32  # tables: the parts of a few problems, both ways
 
 
 class Pattern:
@@ -17,6 +20,11 @@ class Pattern:
     def __init__(self, rows: np.ndarray, cols: np.ndarray) -> None:
         self.rows, self.cols = (np.array(v, np.int32).ravel() for v in (rows, cols))
         self._digest = hashlib.blake2b(self.rows.tobytes() + self.cols.tobytes()).digest()
+
+    @functools.lru_cache(_REMEMBERED)  # noqa: B019 (equal patterns share them)
+    def tables(self, axis: int, size: int) -> list[np.ndarray]:
+        """For `sums.add_up`, into the rows or the columns."""
+        return tables_for((self.rows, self.cols)[axis], size)
 
     def __hash__(self) -> int:
         return hash(self._digest)

@@ -11,7 +11,7 @@ from jaxadmm._core.state import start
 from jaxadmm._linear.choice import solver_for
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver
-from jaxadmm._linear.sparse import Factorising
+from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.problem import Coupling
 from jaxadmm._tracing.lifting import programs_in
 from jaxadmm._tracing.programs import Program
@@ -76,12 +76,12 @@ def plan_for(instances: Instances, target: Target) -> Plan:
 
 def _factors_in_lanes(task: Task, target: Target) -> bool:
     """Then every instance takes Newton steps, and one call of the host can serve many."""
-    return task.method._scaled and issubclass(solver_for(task.problem, target), Factorising)
+    return task.method._scaled and solver_for(task.problem, target) is SparseSolver
 
 
 def _newton_bytes(task: Task, inner: int, target: Target) -> int:
     (rows, size), solver = task.problem.A.shape, solver_for(task.problem, target)
-    usual = _FILL if issubclass(solver, Factorising) else _PROBING
+    usual = _FILL if solver is SparseSolver else _PROBING
     vectors = {DenseSolver: size, FewRowsSolver: rows + _PROBING}.get(solver, usual)
     return (_MATRICES * size * task.x0[0].dtype.itemsize + inner) * vectors
 
@@ -91,10 +91,9 @@ def pays_on_cpu(instances: Instances) -> bool:
     task = jax.eval_shape(instances.stand_in)
     problem, size = task.problem, task.problem.layout.size
     vector = size * task.x0[0].dtype.itemsize
-    if _factors_in_lanes(task, Target.HOST):
-        return (
-            instances.count >= _LEAST_SPARSE_BATCH and size <= _MOST_VARIABLES and _unbranched(task)
-        )
+    if _factors_in_lanes(task, Target.HOST):  # lanes share calls of the host, if it must be called
+        many = instances.count >= _LEAST_SPARSE_BATCH and not problem.patterned
+        return many and size <= _MOST_VARIABLES and _unbranched(task)
     return (
         task.method._scaled
         and instances.count >= _LEAST_BATCH

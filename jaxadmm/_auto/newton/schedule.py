@@ -12,8 +12,7 @@ from jax import Array
 from jaxadmm._auto.newton.kind import Budget, Context, Progress, no_progress
 from jaxadmm._core.interface import Iterate
 from jaxadmm._linear.system import step_cost
-from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dots, norms
+from jaxadmm._numerics.vectors import dots
 from jaxadmm._tuning import Costs, Phases
 
 
@@ -70,7 +69,7 @@ def first(budget: Budget, state: Any, x: Array, warm: bool) -> Schedule:
     )
 
 
-def after_sweep(problem: Problem, before: Iterate, after: Iterate, error: Array) -> Schedule:
+def after_sweep(before: Iterate, after: Iterate, error: Array) -> Schedule:
     """Count a first-order sweep.
 
     A phase waits longer while the active set still changes, unless f looks convex: then Newton
@@ -87,9 +86,6 @@ def after_sweep(problem: Problem, before: Iterate, after: Iterate, error: Array)
     share = jnp.where(curved, Phases.CONVEX_WAIT, jnp.where(changes == 0, 1, Phases.UNSETTLED_WAIT))
 
     waited = old.waited + inner.steps.astype(old.waited.dtype)
-    violations = norms(problem.clamp(was.offsets), problem.clamp(now.offsets))
-    diverging = old.begun & (violations[1] > Phases.DIVERGING * violations[0])
-    waited = jnp.where(diverging, jnp.maximum(waited, old.wait), waited)
     # The last eager sweep pays for any phase, since the paper's rules allow no more of them.
     waited = jnp.where(after.memory.inner.eager, waited, jnp.inf)
     errors = (

@@ -54,9 +54,7 @@ def rescale(
     size = jnp.maximum(norm(root * at.x), distance)
     size = jnp.where(size > 0, size, positive_or_one(norm(root * scale.geometry.sizes)))
     units = Units(metric=metric, weights=weights, size=size, lipschitz=lipschitz)
-    falls = jnp.where(first, 1, weights / memory.units.weights)
     fresh = fresh._replace(
-        multipliers=iterate.multipliers * jnp.where(falls < Rescaling.COLLAPSE, falls, 1),
         penalty=penalty,
         stepsizes=jnp.full_like(iterate.stepsizes, Rules.FIRST_STEPSIZE),
         memory=fresh.memory._replace(

@@ -1,6 +1,7 @@
 """The order of elimination, by levels: the pivots of one level do not depend on each other.
 
 METIS's nested dissection gives as few levels as independent sets of low degree do, with less fill.
+Where levels cost little, the minimum degree order can be cheaper still.
 The last fronts form the tail, a dense block, from where that is cheaper.
 """
 
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymetis
+import qdldl
 from scipy import sparse
 
 BLOCK = 32  # of the tail: a GPU decomposes a batch of blocks this small in one kernel
@@ -31,6 +33,7 @@ class Elimination(NamedTuple):
     places: np.ndarray  # of the matrix's rows
     ends: np.ndarray  # of the levels, after a zero
     lower: Any  # L's pattern below the diagonal, by columns, but for the tail's
+    price: float
 
     @property
     def pivots(self) -> int:
@@ -53,10 +56,20 @@ def _updates(columns: Any) -> int:
 def eliminate(rows: np.ndarray, cols: np.ndarray, prices: Prices, most_updates: int) -> Elimination:
     """For one triangle of a symmetric pattern, which must have all of its diagonal."""
     graph = sparse.csr_array((np.ones(2 * len(rows), bool), (np.r_[rows, cols], np.r_[cols, rows])))
-    left = _dissection(graph)
+    best = _in_order(graph, _dissection(graph), prices, most_updates, np.inf)
+    if best.updates + best.tail**3 > most_updates:  # QDLDL orders only by factorising
+        return best
+    other = _in_order(graph, _minimum_degree(graph), prices, most_updates, best.price)
+    return min(best, other, key=lambda order: order.price)
+
+
+def _in_order(
+    graph: Any, left: np.ndarray, prices: Prices, most_updates: int, rival: float
+) -> Elimination:
+    """With the cheapest tail, as far as it can beat the `rival`'s price."""
     graph, levels, updates, spent = graph[left][:, left], [], 0, 0.0
     least, count, tail = prices.of_tail(len(left)), 0, left
-    while len(left) and spent < least:
+    while len(left) and spent < min(least, rival):
         # The leaves of the elimination tree: no neighbour comes before them.
         leaves = np.minimum.reduceat(graph.indices, graph.indptr[:-1]) == np.arange(len(left))
         columns = graph[leaves][:, ~leaves]
@@ -67,7 +80,7 @@ def eliminate(rows: np.ndarray, cols: np.ndarray, prices: Prices, most_updates: 
         spent += prices.level + prices.update * _updates(columns)
         if (total := spent + prices.of_tail(len(left))) < least:
             least, count, tail = total, len(levels), left
-    return _numbered(levels[:count], tail)
+    return _numbered(levels[:count], tail, least)
 
 
 def _dissection(graph: Any) -> np.ndarray:
@@ -78,7 +91,12 @@ def _dissection(graph: Any) -> np.ndarray:
     return np.array(pymetis.nested_dissection(adjacency)[0])
 
 
-def _numbered(levels: list[Any], tail: np.ndarray) -> Elimination:
+def _minimum_degree(graph: Any) -> np.ndarray:
+    dominant = graph.astype(float) + graph.shape[0] * sparse.eye_array(graph.shape[0])
+    return qdldl.Solver(sparse.csc_matrix(dominant)).factors()[2]
+
+
+def _numbered(levels: list[Any], tail: np.ndarray, price: float) -> Elimination:
     pivots, degrees, below = (np.concatenate([tail[:0], *(v[i] for v in levels)]) for i in range(3))
     places = np.argsort(np.r_[pivots, tail])
     data = np.ones(len(below), bool), places[below], np.r_[0, np.cumsum(degrees)]
@@ -86,4 +104,5 @@ def _numbered(levels: list[Any], tail: np.ndarray) -> Elimination:
         places=places,
         ends=np.cumsum([0, *(len(level[0]) for level in levels)]),
         lower=sparse.csc_array(data, (len(places), len(pivots))).sorted_indices(),
+        price=price,
     )

@@ -13,7 +13,7 @@ from jaxadmm._compiling.targets import Target
 from jaxadmm._linear.choice import by_products, solver_for
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.hessians import curvature_of
-from jaxadmm._linear.sparse import Factorising
+from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Curvature, Solver
 from jaxadmm._model.hessians import is_stored
 from jaxadmm._model.operators import SMALL, Operator
@@ -29,14 +29,16 @@ def solvers_for(problem: Problem, target: Target) -> list[type[Solver]]:
     kind = solver_for(problem, target)
     if kind is DenseSolver and problem.layout.size > SMALL and not is_stored(problem):
         return [by_products(problem), kind]
-    formless = issubclass(kind, Factorising) and not problem.h.has_form
+    formless = kind is SparseSolver and not problem.h.has_form
     return [by_products(problem) if formless else kind]
 
 
-def factoriser(kind: type[Solver], problem: Problem, system: System, last: bool) -> Factorise:
+def factoriser(
+    kind: type[Solver], target: Target, problem: Problem, system: System, last: bool
+) -> Factorise:
     """Unless it is the `last` to be tried, it iterates only for as long as a factor would take."""
-    if issubclass(kind, Factorising):
-        return _by_entries(kind, problem, system)
+    if kind is SparseSolver:
+        return _by_entries(target, problem, system)
     like = system.columns
     product = functools.partial(system.top, dq=None)
     # With any other preconditioner, a singular system would not get the solution of least norm.
@@ -46,7 +48,7 @@ def factoriser(kind: type[Solver], problem: Problem, system: System, last: bool)
         entries=None,
         remainder=jnp.ones_like(like),
     )
-    solver = kind(hessian, _ScaledRows(system.face.A.shape, system), like)
+    solver = kind(hessian, _ScaledRows(system.face.A.shape, system), like, target)
     if not last:
         solver.most_products = int(Derivative.PRODUCTS_A_VARIABLE * like.size)
 
@@ -79,14 +81,14 @@ class _ScaledRows(Operator):
         return jax.vmap(self.adjoint)(identity(self.system.weights))
 
 
-def _by_entries(kind: type[Solver], problem: Problem, system: System) -> Factorise:
+def _by_entries(target: Target, problem: Problem, system: System) -> Factorise:
     """Terms with a `Form` hold some variables, damp others, and keep some sums fixed."""
     face, columns, weights = system.face, system.columns, system.weights
     shake, metric, rigid = probe(columns) * jnp.sqrt(face.step), columns**-2, eps(columns) ** -2
     slopes = jnp.where(face.free & ~problem.h.coupled(), face.J(shake) / shake, 1)
     rows, sums = problem.with_sums(face.A, columns), problem.h.sum_count
     hessian = curvature_of(system.hessian, face.sizes, metric)
-    solver = kind(hessian, rows, columns)
+    solver = SparseSolver(hessian, rows, columns, target)
     squares = rows.row_squares(jnp.where(face.free, columns, 0))
     binding = jnp.pad(weights > 0, (0, sums), constant_values=True) & (squares > 0)
 

@@ -42,7 +42,7 @@ class _Refinement(NamedTuple):
     rounds: Array
 
 
-def _refine(matvec: Matvec, approximate: Approximate, side: Array) -> Outcome:
+def _refine(matvec: Matvec, approximate: Approximate, side: Array, power: float) -> Outcome:
     ulp = eps(side)
 
     def improve(old: _Refinement) -> _Refinement:
@@ -83,17 +83,23 @@ def _refine(matvec: Matvec, approximate: Approximate, side: Array) -> Outcome:
         rounds=jnp.int32(0),
     )
     end = loop(keep_going, improve, start)
-    return end.found, within(end, LeastSquares.ERROR_POWER)
+    return end.found, within(end, power)
 
 
-def by_factors(matvec: Matvec, factorise: Factorise, side: Array, witness: Witness) -> Outcome:
-    """Try the system as it is and, failing that, as a singular one."""
+def by_factors(
+    matvec: Matvec, factorise: Factorise, side: Array, witness: Witness, coarse: bool = False
+) -> Outcome:
+    """Try the system as it is and, failing that, as a singular one.
+
+    If the least shift is `coarse`, it and not rounding limits the answer, and more is asked.
+    """
 
     def singular(_: Outcome) -> Outcome:
         approximate = factorise(eps(side) ** LeastSquares.SINGULAR_SHIFT_POWER)
         return _without_null_space(matvec, approximate, side, witness)
 
-    outcome = _refine(matvec, factorise(0.0), side)
+    power = LeastSquares.COARSE_POWER if coarse else LeastSquares.ERROR_POWER
+    outcome = _refine(matvec, factorise(0.0), side, power)
     return when(~outcome[1], singular, outcome)
 
 

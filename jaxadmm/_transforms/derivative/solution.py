@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._compiling.targets import Target, on_target_in_lanes
+from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import MatrixFreeSolver
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.problem import Problem
@@ -61,8 +62,10 @@ def _solve(
         return compacted(unsolved, checked, outcome, wanted, lanes)
 
     def by_solver(kind: type[Solver]) -> Outcome:
-        factorise = factors.factoriser(kind, problem, system, last=kind is kinds[-1])
-        return least_squares.by_factors(system.product, factorise, side, witness)
+        factorise = factors.factoriser(kind, target, problem, system, last=kind is kinds[-1])
+        return least_squares.by_factors(
+            system.product, factorise, side, witness, kind is DenseSolver
+        )
 
     outcome = 0 * side, jnp.bool_(False)
     for kind in kinds:

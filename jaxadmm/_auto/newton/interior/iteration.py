@@ -53,12 +53,11 @@ def conclude(
     # holds, if the barrier was by then too faint to hide a saddle.
     vanished = near.error <= (1 - Barrier.TO_BOUNDARY) * Saddles.FAINT
     proved |= progress.proved & vanished & (share * direction.length <= eps(share) ** 0.5)
-    patience = InteriorPoint.FINAL_PATIENCE, InteriorPoint.DAMPED_PATIENCE
     progress = progress._replace(
         steps=progress.steps + 1,
         spent=progress.spent + direction.cost / step_cost(setting.problem.A) + InteriorPoint.PASSES,
         direct=direction.direct,
-        patience=jnp.where(following.damping.negligible, *patience).astype(jnp.int32),
+        patience=jnp.int32(InteriorPoint.FINAL_PATIENCE),
         proved=jnp.where(trial.accepted, proved, progress.proved),
         failed=failed,
     )

@@ -20,10 +20,6 @@ class Damping(NamedTuple):
         return self.weight <= Regularisation.FIRST_DAMPING
 
     @property
-    def negligible(self) -> Array:
-        return self.weight <= eps(self.weight) ** Factors.SHIFT_POWER
-
-    @property
     def hopeless(self) -> Array:
         return self.weight > Regularisation.HOPELESS_DAMPING
 

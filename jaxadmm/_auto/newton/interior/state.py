@@ -4,6 +4,7 @@ Variables are measured in the trust region's sizes, and rows in their lengths at
 leaves one unit, an energy: how much f changes when a variable moves by its size.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -100,7 +101,7 @@ class Setting(NamedTuple):
     """What holds throughout a sweep."""
 
     problem: Problem
-    solver: type[Solver]
+    solver: Callable[..., Solver]  # from H, J and x
     bounds: Bounds
     scale: Frame
     exact: bool  # the quadratic model is the problem, so every step is trusted

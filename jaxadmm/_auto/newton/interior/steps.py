@@ -21,7 +21,7 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._compiling.stages import hot_stage
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._linear.choice import solver_for
-from jaxadmm._linear.sparse import Factorising
+from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.evaluation import Expansion, Order, Request, request, unsampled
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps
@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
 def budget(problem: Problem, recipe: Recipe) -> Budget:
     """First-order steps are blind to the rows' curvature, and a sparse factor is often cheap."""
-    at_once = not problem.A.linear or issubclass(solver_for(problem, recipe.target), Factorising)
+    at_once = not problem.A.linear or solver_for(problem, recipe.target) is SparseSolver
     return Budget(
         at_once=at_once,
         wait=InteriorPoint.WAIT,
@@ -61,7 +61,7 @@ def budget(problem: Problem, recipe: Recipe) -> Budget:
 def _setting(problem: Problem, recipe: Recipe, frame: Frame) -> Setting:
     return Setting(
         problem=problem,
-        solver=solver_for(problem, recipe.target),
+        solver=functools.partial(solver_for(problem, recipe.target), target=recipe.target),
         bounds=barrier.bounds_of(problem, frame.metric),
         scale=frame._replace(metric=problem.h.tie(frame.metric)),
         exact=recipe.exact,
@@ -182,14 +182,13 @@ def _request(setting: Setting, run: Run) -> Request:
 
 def close(context: Context, run: Run) -> Proposal:
     old = context.iterate.memory.schedule
-    stale = ~old.begun | ~old.progress.converged | ((old.idle + 1) % InteriorPoint.REMEASURE == 0)
     return Proposal(
         state=run.state,
         progress=run.progress,
         candidate=run.candidate,
         renewed=jnp.bool_(True),
         region=context.iterate.memory.region,
-        misfit=stale,
+        misfit=~old.begun | ~old.progress.converged,
         settled=jnp.bool_(True),
         suspect=run.progress.failed & run.state.interior.phase.restoring,
     )

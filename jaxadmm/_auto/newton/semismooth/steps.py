@@ -21,7 +21,7 @@ from jaxadmm._numerics.vectors import dots, eps, finite_or_zero, is_long
 from jaxadmm._scale.geometry import Geometry
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tracing.control import readable, select, when
-from jaxadmm._tuning import Costs, Saddles, Semismooth
+from jaxadmm._tuning import Costs, Rescaling, Saddles, Semismooth
 
 
 class State(NamedTuple):
@@ -38,6 +38,7 @@ class Run(NamedTuple):
     convex: Array  # the model is, on the equalities
     trial: Trial
     at: Sample
+    former_error: Array  # of the last model's solution
 
 
 def _relative_cost(problem: Problem) -> float:
@@ -81,6 +82,7 @@ def open(context: Context) -> tuple[Run, Request]:
         convex=no,
         trial=backtracking.first_trial(state.x),
         at=now.at,
+        former_error=state.newton.error,
     )
     return run, request(state.x, state.newton.multipliers, Order.HESSIAN)
 
@@ -185,7 +187,9 @@ def close(context: Context, run: Run) -> Proposal:
     travelled = newton.solved & (far | gaining)
     taken = newton.steps - jnp.where(old.begun, old.progress.steps, 0)
     better = whole & (newton.error <= now.aimed_error / 2)  # even if the model is not yet solved
-    gained = jnp.where(newton.solved, travelled & (not recipe.exact), better)
+    halved = newton.error <= run.former_error / 2
+    gained = jnp.where(newton.solved, travelled & (not recipe.exact), better & halved)
+    outgrown = iterate.memory.units.length(x) > Rescaling.DRIFT * iterate.memory.units.size
     idle = jnp.where(gained, 0, idle + taken)
     # After a shortened move, the next model is solved from its own centre.
     following = jnp.where(whole, newton.move - move, 0)
@@ -206,7 +210,7 @@ def close(context: Context, run: Run) -> Proposal:
         candidate=run.candidate,
         renewed=whole,
         region=region,
-        misfit=travelled & (missed > (Semismooth.MISFIT * share) ** 2 * expected),
+        misfit=outgrown | (travelled & (missed > (Semismooth.MISFIT * share) ** 2 * expected)),
         settled=~gaining,
         suspect=jnp.bool_(False),
     )

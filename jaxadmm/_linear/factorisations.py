@@ -1,0 +1,76 @@
+"""The two sparse LDL^T factorisations, QDLDL's on the host and ours in JAX, and the choice."""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._compiling.targets import Target
+from jaxadmm._model.operators import Sparse
+from jaxadmm._sparse import callbacks, fill
+from jaxadmm._sparse.levels import ldl
+from jaxadmm._sparse.levels.ordering import Prices, eliminate
+from jaxadmm._sparse.levels.schedule import Chunks, Schedule, schedule
+from jaxadmm._sparse.pattern import Pattern
+from jaxadmm._tuning import Levels
+
+_REMEMBERED = 4  # schedules: those of two problems, for two targets
+
+
+class Factorisation(Protocol):
+    @property
+    def may_refuse(self) -> bool:
+        """Whether the factor can turn out to be too large when the program runs."""
+
+    def factorise(self, values: Array) -> tuple[Any, Array, Array]:
+        """What `solve` needs, the number of positive pivots or `REFUSED`, and the cost."""
+
+    def solve(self, factor: Any, side: Array) -> Array: ...
+
+
+class OnHost(NamedTuple):
+    matrix: Sparse
+
+    @property
+    def may_refuse(self) -> bool:
+        return self.matrix.shape[0] > fill.SURELY_SMALL
+
+    def factorise(self, values: Array) -> tuple[Any, Array, Array]:
+        return values, *callbacks.factorise(self.matrix.rows, self.matrix.cols, values)
+
+    def solve(self, factor: Any, side: Array) -> Array:
+        return callbacks.solve(self.matrix.rows, self.matrix.cols, factor, side)
+
+
+class ByLevels(NamedTuple):
+    plan: Schedule
+    cost: float
+    may_refuse: bool = False
+
+    def factorise(self, values: Array) -> tuple[Any, Array, Array]:
+        return *ldl.factorise(self.plan, values), jnp.asarray(self.cost, values.dtype)
+
+    def solve(self, factor: Any, side: Array) -> Array:
+        return ldl.solve(self.plan, factor, side)
+
+
+def factorisation_for(matrix: Sparse, target: Target) -> Factorisation | None:
+    """Of that upper triangle. None if neither can take it."""
+    levels = matrix.known and _by_levels(matrix.known, target)
+    return levels or (OnHost(matrix) if target is Target.HOST else None)
+
+
+@functools.lru_cache(_REMEMBERED)
+def _by_levels(pattern: Pattern, target: Target) -> ByLevels | None:
+    """None beyond the bounds on memory, or where the host is faster."""
+    on_device, on_host = target is Target.ACCELERATOR, target is Target.HOST
+    if on_host and pattern.rows.size > Levels.MOST_ENTRIES_ON_HOST:
+        return None
+    prices = Prices(*(Levels.DEVICE_PRICES if on_device else Levels.CPU_PRICES))
+    order = eliminate(pattern.rows, pattern.cols, prices, Levels.MOST_UPDATES)
+    if order.tail > Levels.MOST_TAIL or (on_host and order.price > Levels.HOSTS_PRICE):
+        return None
+    chunks = Chunks(*(Levels.DEVICE_CHUNKS if on_device else Levels.CPU_CHUNKS))
+    plan = schedule(pattern.rows, pattern.cols, order, chunks)
+    return ByLevels(plan=plan, cost=Levels.UPDATE_OPERATIONS * order.updates + order.tail**3 / 2)
