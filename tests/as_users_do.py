@@ -42,7 +42,7 @@ def dense_interior_steps():
 
 
 def the_hosts_factor_in_lock_step():
-    (targets, points), method = ring(60), jaxadmm.Auto(batching="lockstep")
+    (targets, points), method = ring(12_000), jaxadmm.Auto(batching="lockstep")
     close(jax.vmap(lambda target: on_circles(target, method=method))(targets), points, 1e-3)
 
 

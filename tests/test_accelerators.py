@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from helpers import close
 
+import jaxadmm
 from benchmarks.gpu.launches import Counts, Module
 from benchmarks.peers.check import check
 from benchmarks.throughput.batches import Batch
 from benchmarks.throughput.lanes import counted
+from jaxadmm._compiling import mergeable
 from jaxadmm._compiling.targets import Target, on_target
+from jaxadmm._linear import factorisations
 from jaxadmm._transforms import plan, tiles
 from jaxadmm.prox import _breakpoints as breakpoints
 
@@ -93,3 +96,33 @@ ENTRY %main (p: f32[4]) -> f32[4] {
 """)
     assert module.step() == Counts(launches=2, waits=0, gradients=1)
     assert module.main_loop() == Counts(launches=11, waits=2, gradients=5)
+
+
+def test_an_accelerators_factor_serves_a_batch_and_its_gradient_in_float32(monkeypatch):
+    """Each x[i] follows from the one before, so a recurrence gives the answer and its slope."""
+    chosen, size = [], 120
+
+    def as_on_device(matrix, target):
+        chosen.append(factorisations.factorisation_for(matrix, Target.ACCELERATOR))
+        return chosen[-1]
+
+    def last(first):
+        def g(x):
+            return x - jnp.tanh(jnp.append(first, x[:-1])) / 50 - 0.97 * jnp.append(first, x[:-1])
+
+        method = jaxadmm.Auto(batching="lockstep")
+        found = jaxadmm.solve(lambda x: x @ x, jnp.zeros(size), g=g, method=method, max_iter=30)
+        return found.x[-1], (found.x[-1], found.success)
+
+    monkeypatch.setattr("jaxadmm._linear.sparse.factorisation_for", as_on_device)
+    monkeypatch.setattr(mergeable, "permitted", lambda context: False)
+    firsts = np.array([0.5, np.nan, -2, 1], np.float32)
+    with jax.enable_x64(False):
+        slopes, (ends, success) = jax.jit(jax.vmap(jax.grad(last, has_aux=True)))(firsts)
+    assert success.tolist() == [True, False, True, True] and chosen[0].plan.tail.size
+    expected, slope = firsts.astype(float), 1
+    for _ in range(size):
+        slope *= 0.97 + 1 / np.cosh(expected) ** 2 / 50
+        expected = np.tanh(expected) / 50 + 0.97 * expected
+    close(ends[success], expected[success], 1e-3)
+    close(slopes[success], slope[success], 1e-3)

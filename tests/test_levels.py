@@ -10,6 +10,7 @@ from scipy import sparse
 from jaxadmm._sparse.levels import ldl
 from jaxadmm._sparse.levels.ordering import Prices, eliminate
 from jaxadmm._sparse.levels.schedule import Chunks, schedule
+from jaxadmm._sparse.sums import add_up, tables_for
 from jaxadmm._tracing.programs import equations
 
 NO_TAIL, SOME_TAIL, ALL_TAIL = Prices(1, 0, 1e9, 0), Prices(1, 300, 1e-2, 0), Prices(1, 1e9, 0, 0)
@@ -83,3 +84,11 @@ def test_a_longer_chain_adds_few_levels_and_no_code():
 
     short, long = measured(300), measured(3000)
     assert long[0] <= 2 * short[0] < 100 and long[1] == short[1]
+
+
+@pytest.mark.parametrize("size", [1, 6, 400])
+def test_sums_by_gathers_agree_with_numpy(size):
+    rng = np.random.default_rng(size)
+    targets = (size * rng.uniform(size=900) ** 6).astype(int)  # some get hundreds, and many none
+    terms = rng.standard_normal(900)
+    close(add_up(tables_for(targets, size), terms), np.bincount(targets, terms, size), 1e-12)

@@ -125,5 +125,5 @@ def test_damping_recalls_what_a_wrong_inertia_needed():
     close(damping.weight, 64e-4)
     for _ in range(6):
         damping = regularisation.after_step(damping, YES, NO)
-    assert damping.negligible
+    assert damping.weight < 1e-10
     close(regularisation.for_inertia(damping).weight, 8e-4)

@@ -10,7 +10,7 @@ _WIDEST = 8  # terms in one sum; more are summed in stages
 def tables_for(targets: np.ndarray, size: int) -> list[np.ndarray]:
     """For each stage, what it adds up: terms, then a zero, then the results of earlier stages."""
     zero, sources = len(targets), np.argsort(targets, kind="stable")
-    targets, total, tables = targets[sources], zero + 1, []
+    targets, total, tables = targets[sources], zero + 1, list[np.ndarray]()
     while True:
         counts = np.bincount(targets, minlength=size)
         ranks = np.arange(len(targets)) - (np.cumsum(counts) - counts)[targets]
