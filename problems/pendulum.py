@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxadmm
+from problems.model import Model
 
 DURATION, FRICTION, MOST_TORQUE = 10.0, 0.1, 0.7
 
@@ -41,6 +42,14 @@ def guess(steps: int) -> np.ndarray:
     return np.r_[np.linspace(0, np.pi, steps), np.full(steps, np.pi / DURATION), np.zeros(steps)]
 
 
+def model(start: Any, steps: int = 50) -> Model:
+    return Model(
+        lambda x, xp: effort(x, start, xp),
+        guess(steps),
+        *bounds(steps),
+        g=lambda x, xp: defects(x, start, xp),
+    )
+
+
 def swing_up(start: Any, steps: int = 50, **options: Any) -> jaxadmm.Solution:
-    box = jaxadmm.prox.Box(*bounds(steps))
-    return jaxadmm.solve(effort, guess(steps), h=box, g=defects, args=(start,), **options)
+    return model(start, steps).solve(**options)

@@ -11,10 +11,11 @@ from problems.model import Model
 _UNLIMITED_ANGLE = 360  # degrees; MATPOWER ignores such a limit, and a pair of zeros
 
 
-def power_flow(case: m.Case) -> Model:
+def power_flow(case: m.Case, loading: Any = 1) -> Model:
     """x holds the buses' angles and magnitudes, then the generators' real and reactive powers.
 
     The first rows of `g` balance real power, so their multipliers are the buses' prices.
+    `loading` multiplies the loads: one number, or one for each bus that is not isolated.
     """
     bus, base = case.bus[case.bus[:, m.BUS_TYPE] != m.ISOLATED], case.base
     running = (case.gen[:, m.GEN_STATUS] > 0) & np.isin(case.gen[:, m.GEN_BUS], bus[:, m.BUS])
@@ -51,7 +52,7 @@ def power_flow(case: m.Case) -> Model:
         return [
             xp.bincount(near, flow, length=buses)
             - xp.bincount(sources, power, length=buses)
-            + (load + shunt * x[buses : 2 * buses] ** 2)
+            + (loading * load + shunt * x[buses : 2 * buses] ** 2)
             for flow, power, load, shunt in zip(flows(x, xp), made, loads, shunts, strict=True)
         ]
 

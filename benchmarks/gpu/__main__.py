@@ -13,6 +13,7 @@ from benchmarks.gpu.cases import Case, cases
 from benchmarks.gpu.launches import Module
 
 _MOST_LAUNCHES, _MOST_WAITS = 15, 0.2  # for each gradient of a batch
+_MOST_NEWTON_LAUNCHES = 400  # for a step with a sparse factor
 # These act after the kernels are chosen, so they shorten the wait and change no count.
 _QUICK: Any = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 _H100 = {
@@ -55,31 +56,32 @@ def _report(case: Case, dtype: str) -> bool:
         try:
             program: Any = jax.jit(case.function).lower(*arguments).compile(_QUICK)
         except jax.errors.JaxRuntimeError as error:
-            print_row(case.name, dtype, *"-----", f"NO: {str(error).splitlines()[0]:.100}")
+            print_row(case.name, dtype, *"------", f"NO: {str(error).splitlines()[0]:.100}")
             return False
     text = program.as_text()
     module = Module(text)
     (launches, waits), step = module.main_loop().per_gradient(), module.step().per_gradient()
     fit = not re.search(r'custom_call_target="[^"]*callback', text)
     fit &= not case.limited or (launches <= _MOST_LAUNCHES and waits <= _MOST_WAITS)
-    fit &= not step[1] > 0
+    newton = module.newton_step().launches if case.sparse else "-"
+    fit &= not step[1] > 0 and not (case.sparse and int(newton) >= _MOST_NEWTON_LAUNCHES)
     memory = program.memory_analysis().temp_size_in_bytes / 1e6
-    print_row(case.name, dtype, launches, waits, *step, memory, "yes" if fit else "NO")
+    print_row(case.name, dtype, launches, waits, *step, newton, memory, "yes" if fit else "NO")
     return fit
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=[""], metavar="TEXT", help="in a case's name")
-    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--only", nargs="+", metavar="TEXT", help="in a case's name; '' for all")
+    parser.add_argument("--dtypes", nargs="+", default=["float32"])
     options = parser.parse_args()
     print_header(
         "solve", "dtype", "launches a gradient", "waits a gradient", "launches in a bare step",
-        "waits in it", "working memory, MB", "fit",
+        "waits in it", "in a Newton step", "working memory, MB", "fit",
     )  # fmt: skip
     unfit = 0
     for case in cases():
-        if any(text in case.name for text in options.only):
+        if any(text in case.name for text in options.only) if options.only else case.routine:
             unfit += sum(not _report(case, dtype) for dtype in options.dtypes)
             jax.clear_caches()
     sys.exit(f"{unfit} programs are unfit for a GPU." if unfit else 0)

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import sparse
 
 import jaxadmm
 from jaxadmm import prox
+from problems.made_up_grid import made_up_grid
+from problems.power_flow import power_flow
 
 _BATCH, _SIZE, _ROWS, _LARGE = 4096, 100, 25, 10**6
+_BUSES, _LOADS = 400, 256
 
 _SETS = {
     "box": prox.Box(-10, 10),
@@ -38,6 +42,8 @@ class Case(NamedTuple):
     function: Callable[..., Any]
     shapes: list[tuple[int, ...]]  # of its arguments
     limited: bool = False  # the limits on launches and waits apply
+    sparse: bool = False  # the limit on a Newton step's launches does
+    routine: bool = False  # it is compiled before each release
 
 
 def _objective(x: Any, P: jax.Array, r: jax.Array) -> jax.Array:
@@ -61,6 +67,10 @@ def _large(r: jax.Array, values: jax.Array, b: jax.Array) -> jax.Array:
     return jaxadmm.solve(lambda x: r @ x + jnp.sum(jnp.sin(x)), 0 * r, h=_SETS["box"], A=A, b=b).x
 
 
+def _grid(loading: jax.Array) -> jax.Array:
+    return power_flow(made_up_grid(_BUSES, np.random.default_rng(0))[0], loading).solve().x
+
+
 def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, (0, None, None, None))
 
@@ -74,10 +84,19 @@ def cases() -> Iterator[Case]:
     many = [(_BATCH, _SIZE), *one[1:]]
     for name, h in _SETS.items():
         solve = functools.partial(_solve, h, _METHODS["Auto"])
-        yield Case(f"batch, {name}", _batched(solve), many, limited=name in ("box", "simplex"))
+        yield Case(f"batch, {name}", _batched(solve), many, limited=True, routine="simplex" in name)
     box = functools.partial(_solve, _SETS["box"], _METHODS["Auto"])
-    yield Case("gradient of a batch, box", _differentiated(_batched(box)), many, limited=True)
+    yield Case(
+        "gradient of a batch, box", _differentiated(_batched(box)), many, limited=True, routine=True
+    )
     yield Case("multistart, box", _multistart, one, limited=True)
+    yield Case(
+        f"batch, a grid of {_BUSES} buses",
+        jax.vmap(_grid),
+        [(_LOADS, _BUSES)],
+        sparse=True,
+        routine=True,
+    )
     yield Case("single, a million variables", _large, [(_LARGE,), (_LARGE,), (_LARGE // 10,)])
     for name, method in _METHODS.items():
         solve = functools.partial(_solve, _MIXED, method)

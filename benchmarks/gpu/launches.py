@@ -59,20 +59,29 @@ class Module:
         steps = [(n * turn.gradients, turn) for n, turn in turns if turn.gradients <= _UNROLLED]
         return max(steps, default=(0, Counts()))[1]
 
-    def _total(self, name: str) -> Counts:
+    def newton_step(self) -> Counts:
+        """One turn of the innermost open loop that factorises, with all of its branches taken.
+
+        That evaluates the model, tries a point, and plans a step.
+        """
+        loops = (i for body in self.bodies.values() for i in body if i.operation == "while")
+        bodies = [i.calls[0] for i in loops if not i.turns and self._factorises(i.calls[0], -1)]
+        return min((self._total(name, thrifty=False) for name in bodies), default=Counts())
+
+    def _total(self, name: str, thrifty: bool = True) -> Counts:
         total = Counts()
         for instruction in self.bodies[name]:
-            total = total.plus(self._cost(instruction, nested=True))
+            total = total.plus(self._cost(instruction, nested=thrifty, thrifty=thrifty))
         return total
 
-    def _cost(self, instruction: Instruction, nested: bool = False) -> Counts:
+    def _cost(self, instruction: Instruction, nested: bool = False, thrifty: bool = True) -> Counts:
         operation, calls, turns, _ = instruction
         if operation in _LAUNCHES:
             inner = (i.operation for name in calls for i in self.bodies[name])
             return Counts(launches=1, gradients=int("cosine" in inner))
         if operation not in ("while", "conditional", "call"):
             return Counts()
-        dearest = max(map(self._total, calls), key=sum)
+        dearest = max((self._total(name, thrifty) for name in calls), key=sum)
         if turns or operation == "call":
             return Counts().plus(dearest, turns or 1)
         rare = nested and any(self._factorises(name, depth=1) for name in calls)

@@ -1,5 +1,6 @@
 """Ipopt on a model that is written for any array library, through CasADi's symbols."""
 
+import functools
 import types
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +27,14 @@ SYMBOLS = types.SimpleNamespace(
 
 
 def ipopt_for(model: Model, seconds: float) -> Callable[[], Outcome]:
+    return functools.partial(ipopt_by_parameter(lambda _: model, 0, seconds), np.zeros(0))
+
+
+def ipopt_by_parameter(
+    model_of: Callable[[Any], Model], count: int, seconds: float
+) -> Callable[[np.ndarray], Outcome]:
+    """For a model whose nonlinear rows, and `f` with them, depend on so many numbers."""
+    model = model_of(parameter := casadi.SX.sym("p", count))
     size, nonlinear = model.x0.size, model.g or model.g_ub
     u = (casadi.SX if nonlinear else casadi.MX).sym("u", size)
     A, A_ub = (sparse.csr_array((0, size) if M is None else M) for M in (model.A, model.A_ub))
@@ -41,11 +50,11 @@ def ipopt_for(model: Model, seconds: float) -> Callable[[], Outcome]:
     }
     if not nonlinear:
         run = ipopt_program(u, model.f(u, SYMBOLS), C, None, seconds)
-        return lambda: run(**data)
+        return lambda _: run(**data)
     rows = casadi.vertcat(casadi.DM(sparse.csc_matrix(C)) @ u, g, g_ub)
     # By default it relaxes bounds by 1e-8, and so ends below the true optimum.
     own = {"print_level": 0, "sb": "yes", "max_wall_time": seconds, "bound_relax_factor": 0}
     options: Any = {"print_time": False, "record_time": True, "show_eval_warnings": False}
-    problem = {"x": u, "f": model.f(u, SYMBOLS), "g": casadi.densify(rows)}
+    problem = {"x": u, "p": parameter, "f": model.f(u, SYMBOLS), "g": casadi.densify(rows)}
     solver = casadi.nlpsol("ipopt", "ipopt", problem, options | {"ipopt": own})
-    return lambda: ipopt_outcome(solver, **data)
+    return lambda values: ipopt_outcome(solver, p=values, **data)

@@ -44,14 +44,14 @@ def merged(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), single(*traced.consts))
 
 
-def lower(context: Any, *operands: Any, traced: ClosedJaxpr) -> Any:
-    """A lowering rule for the CPU."""
+def lower(context: Any, *operands: Any, traced: ClosedJaxpr, sparing: bool = False) -> Any:
+    """A lowering rule for the CPU. `sparing` saves a fifth of the wait, for a few launches."""
     if not mergeable.permitted(context):
         return mlir.lower_fun(jaxpr_as_fun(traced))(context, *operands)
-    return mlir.lower_fun(functools.partial(_evaluate, traced))(context, *operands)
+    return mlir.lower_fun(functools.partial(_evaluate, sparing, traced))(context, *operands)
 
 
-def _evaluate(traced: ClosedJaxpr, *inputs: Any) -> list[Any]:
+def _evaluate(sparing: bool, traced: ClosedJaxpr, *inputs: Any) -> list[Any]:
     jaxpr, equations = traced.jaxpr, list[JaxprEqn]()
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     results = runs.inline(traced, jaxpr.invars, equations, values)
@@ -59,23 +59,23 @@ def _evaluate(traced: ClosedJaxpr, *inputs: Any) -> list[Any]:
     def read(atoms: Iterable[Any]) -> list[Any]:
         return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
-    for part, as_kernel in runs.cut(jaxpr, equations, results):
+    for part, as_kernel in runs.cut(jaxpr, equations, results, sparing):
         if as_kernel:
             found = _kernel_p.bind(*read(part.jaxpr.invars), part=part)
             values.update(zip(part.jaxpr.outvars, found, strict=True))
             continue
         for equation in part.jaxpr.eqns:
-            found = _apply(equation, read(equation.invars))
+            found = _apply(equation, read(equation.invars), sparing)
             values.update(zip(equation.outvars, found, strict=True))
     return read(results)
 
 
-def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _apply(equation: JaxprEqn, inputs: list[Any], sparing: bool) -> list[Any]:
     """An equation that is no part of a kernel, though the code inside it may have some."""
     primitive, options = equation.primitive, equation.params
 
     def rewritten(traced: ClosedJaxpr) -> ClosedJaxpr:
-        return jax.make_jaxpr(functools.partial(_evaluate, traced))(*traced.in_avals)
+        return jax.make_jaxpr(functools.partial(_evaluate, sparing, traced))(*traced.in_avals)
 
     if primitive.name == "cond":
         options = options | {"branches": tuple(map(rewritten, options["branches"]))}

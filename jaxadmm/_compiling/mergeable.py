@@ -40,7 +40,7 @@ _MOST_READ, _MOST_WRITTEN = 2**18, 2**15  # beyond, a launch costs nothing, and 
 # Compiling a kernel takes more than linear time in its length, and an unrolled `f` can be long.
 LONGEST_RUN = 256  # equations
 _LONGEST_BODY = 1024  # of a loop or branch, which cannot be cut. A step has 750 with a short `f`
-_LONGEST_BRANCH = 400  # with all that it holds, unless it is in a merged loop
+_LONGEST_BRANCH = 400  # with all that it holds
 
 
 def known_compiler() -> bool:
@@ -101,8 +101,6 @@ def _is_small(equation: JaxprEqn) -> bool:
 
 
 def is_long_branch(equation: JaxprEqn) -> bool:
-    """Outside a merged loop it runs too seldom to repay the compiling of so long a kernel."""
-
     def total(equation: JaxprEqn) -> int:
         return 1 + sum(total(own) for jaxpr in _inner(equation) for own in jaxpr.eqns)
 

@@ -46,9 +46,10 @@ def inline(
     return renamed(jaxpr.outvars)
 
 
-def cut(whole: Jaxpr, equations: list[JaxprEqn], results: list[Any]) -> list[Run]:
+def cut(whole: Jaxpr, equations: list[JaxprEqn], results: list[Any], sparing: bool) -> list[Run]:
+    """If `sparing`, a long branch is no part of a kernel, unless a loop around it is."""
     equations, needed, runs = _live(equations, results), set(_variables(results)), []
-    for run, joined in _groups(equations):
+    for run, joined in _groups(equations, sparing):
         made = _variables(variable for equation in run for variable in equation.outvars)
         used = _variables(atom for equation in run for atom in equation.invars)
         inputs, outputs = [v for v in used if v not in made], [v for v in made if v in needed]
@@ -73,19 +74,19 @@ def _live(equations: list[JaxprEqn], results: list[Any]) -> list[JaxprEqn]:
     return kept[::-1]
 
 
-def _groups(equations: list[JaxprEqn]) -> Iterable[tuple[list[JaxprEqn], bool]]:
+def _groups(equations: list[JaxprEqn], sparing: bool) -> Iterable[tuple[list[JaxprEqn], bool]]:
     """From the last run to the first, each with whether it belongs in a kernel."""
-    for joined, group in itertools.groupby(_joining(equations), lambda pair: pair[1]):
+    for joined, group in itertools.groupby(_joining(equations, sparing), lambda pair: pair[1]):
         backwards = [equation for equation, _ in group]
         for start in range(0, len(backwards), mergeable.LONGEST_RUN):
             yield backwards[start : start + mergeable.LONGEST_RUN][::-1], joined
 
 
-def _joining(equations: list[JaxprEqn]) -> Iterable[tuple[JaxprEqn, bool]]:
+def _joining(equations: list[JaxprEqn], sparing: bool) -> Iterable[tuple[JaxprEqn, bool]]:
     """From the last equation to the first, whether each belongs in a kernel."""
     joins = False
     for equation in reversed(equations):
         # Before a library's call, a transpose only picks a layout. In a kernel it would copy.
         joins = mergeable.holds(equation) and (joins or equation.primitive.name != "transpose")
-        joins = joins and not mergeable.is_long_branch(equation)
+        joins = joins and not (sparing and mergeable.is_long_branch(equation))
         yield equation, joins

@@ -29,10 +29,11 @@ def default_target() -> Target:
     return Target.HOST if jax.default_backend() == "cpu" else Target.ACCELERATOR
 
 
-def on_target(function: Callable[..., T], *inputs: Any) -> T:
+def on_target(function: Callable[..., T], *inputs: Any, sparing: bool = False) -> T:
     """`function(target, *inputs)`, whose results have the same types for every target.
 
     It must close over no tracer. Wrap the call in custom rules to map or differentiate it.
+    `sparing` is as in `kernels.lower`.
     """
     leaves, tree = jax.tree.flatten(inputs)
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -43,7 +44,7 @@ def on_target(function: Callable[..., T], *inputs: Any) -> T:
 
     usual = default_target()
     traced, shapes = jax.make_jaxpr(functools.partial(flat, usual), return_shape=True)(*leaves)
-    results = _on_target_p.bind(*leaves, usual=usual, traced=traced, function=flat)
+    results = _on_target_p.bind(*leaves, usual=usual, traced=traced, function=flat, sparing=sparing)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -71,7 +72,12 @@ def on_target_in_lanes(function: Callable[..., T], *inputs: Any) -> T:
 
 
 def _evaluate(
-    target: Target, *leaves: Any, usual: Target, traced: ClosedJaxpr, function: Callable[..., Any]
+    target: Target,
+    *leaves: Any,
+    usual: Target,
+    traced: ClosedJaxpr,
+    function: Callable[..., Any],
+    **_: Any,
 ) -> list[Any]:
     if target is usual:
         return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves)
@@ -82,7 +88,9 @@ def _lower(target: Target, context: Any, *operands: Any, **options: Any) -> Any:
     if target is Target.HOST and context.module_context.lowering_parameters.for_export:
         target = Target.EXPORT
     if target is Target.HOST and options["usual"] is target:
-        return kernels.lower(context, *operands, traced=options["traced"])
+        return kernels.lower(
+            context, *operands, traced=options["traced"], sparing=options["sparing"]
+        )
     return mlir.lower_fun(functools.partial(_evaluate, target, **options))(context, *operands)
 
 

@@ -12,6 +12,7 @@ from jaxadmm._tracing.control import typed_as
 from jaxadmm._tracing.meshes import partitioned
 
 _SHORT = 4096  # longer vectors need the accuracy and the threads of a tree reduction
+_WINDOW = 32  # XLA leaves a reduction of so few entries as it is
 _VALUE_ULPS = 16  # the rounding errors in a value of f
 # How far from a bound at zero a function is evaluated: negligible, yet 1 / gap^2 is finite.
 _GAP = {4: 1e-19, 8: 1e-40}  # by bytes in a number
@@ -89,6 +90,11 @@ def row_sums(*arrays: Array) -> tuple[Array, ...]:
     return tuple(total[..., None] for total in _joint_reduction(lax.add, 0, *arrays))
 
 
+def row_maxima(*arrays: Array) -> tuple[Array, ...]:
+    """Likewise their largest entries."""
+    return tuple(most[..., None] for most in _joint_reduction(lax.max, -np.inf, *arrays))
+
+
 def geometric_mean(values: Array, otherwise: Array | float) -> Array:
     """Of the positive, finite entries. A few that are far out of line move it little."""
     counted = (values > 0) & (values < jnp.inf)
@@ -103,7 +109,8 @@ def finite_or_zero(x: Array) -> Array:
 
 def largest(x: Array) -> Array:
     """The largest entry of a vector, or zero if that is larger."""
-    return _reduce(lax.max, 0, x)[0] if _is_short(x) else jnp.max(x, initial=0)
+    halved = _is_short(x) and x.size > _WINDOW
+    return _reduce(lax.max, 0, x)[0] if halved else jnp.max(x, initial=0)
 
 
 def maxima(*vectors: Array) -> tuple[Array, ...]:

@@ -34,7 +34,9 @@ def _mappable(shape: tuple[int, ...], axes: tuple[Axes, ...]) -> Callable[[Task]
 
     @custom_vmap
     def solve(task: Task) -> Solution:
-        return on_target(functools.partial(_solve_all, shape, axes), task)
+        # With nonlinear rows the wait is longest, and Newton steps dwarf the launches.
+        solver, sparing = functools.partial(_solve_all, shape, axes), not task.problem.A.linear
+        return on_target(solver, task, sparing=sparing)
 
     @solve.def_vmap
     def add_axis(size: int, mapped: list[Any], task: Task) -> tuple[Solution, Any]:

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._numerics.vectors import positive_or_one
+from jaxadmm._numerics.vectors import row_maxima
 
 _AT_ONCE = 128  # breakpoints that one kernel tries; with more, sorting them pays
 
@@ -35,22 +35,25 @@ def capped_shift(x: Array, total: Array, cap: Array, steps: Array) -> Array:
         moved = x[..., None, :] - shifts[..., None] * steps[..., None, :]
         return jnp.sum(jnp.clip(moved, 0, cap[..., None]), axis=-1) - total
 
-    def end(points: Array, chosen: Array, default: Array, sign: int) -> Array:
-        """The highest chosen point if `sign` is one, or else the lowest."""
-        return sign * jnp.max(sign * jnp.where(chosen, points, default), axis=-1, keepdims=True)
-
     points = jnp.concatenate([x / steps, (x - cap) / steps], axis=-1)
-    low, high = (f(points, axis=-1, keepdims=True) for f in (jnp.min, jnp.max))
     count = points.shape[-1]
-    rounds = math.ceil(math.log(count, _AT_ONCE))
-    points = jnp.sort(points, stable=False) if rounds > 1 else points
-    first = jnp.zeros_like(low, jnp.int32)
-    for stride in (_AT_ONCE**power for power in reversed(range(rounds))):
-        places = lax.broadcasted_iota(jnp.int32, (1,) * (x.ndim - 1) + (_AT_ONCE,), x.ndim - 1)
-        places = jnp.minimum(first + stride * places, count - 1)
-        tried = jnp.take_along_axis(points, places, -1) if rounds > 1 else points
-        above = excess(tried) > 0
-        low, high = end(tried, above, low, 1), end(tried, ~above, high, -1)
-        first += stride * jnp.maximum(jnp.sum(above, -1, jnp.int32, keepdims=True) - 1, 0)
-    at_low, at_high = jnp.split(excess(jnp.concatenate([low, high], axis=-1)), 2, axis=-1)
-    return high + (high - low) * at_high / positive_or_one(at_low - at_high)
+    if count <= 2 * _AT_ONCE:
+        return _root(points, excess(points))
+    points = jnp.sort(points, stable=False)
+    first = jnp.zeros_like(points[..., :1], jnp.int32)
+    places = lax.broadcasted_iota(jnp.int32, (1,) * (x.ndim - 1) + (_AT_ONCE + 1,), x.ndim - 1)
+    for power in reversed(range(math.ceil(math.log(count, _AT_ONCE)))):
+        stride = _AT_ONCE**power
+        tried = jnp.take_along_axis(points, jnp.minimum(first + stride * places, count - 1), -1)
+        excesses = excess(tried)
+        first += stride * jnp.maximum(jnp.sum(excesses > 0, -1, jnp.int32, keepdims=True) - 1, 0)
+    return _root(tried, excesses)
+
+
+def _root(points: Array, values: Array) -> Array:
+    """Of a falling function that is linear between the two points where it changes its sign."""
+    above = values > 0
+    sides = (above, points), (above, -values), (~above, -points), (~above, values)
+    low, at_low, high, at_high = row_maxima(*(jnp.where(side, v, -jnp.inf) for side, v in sides))
+    high, at_low = -high, -at_low
+    return high + jnp.where(low > -jnp.inf, (high - low) * at_high / (at_low - at_high), 0)

@@ -101,7 +101,7 @@ def project_capped_simplex(
 ) -> Array:
     """Project on {0 <= u <= cap, sum(u) = total} by Newton's method inside a bracket.
 
-    After one of its `passes`, the sum is only as accurate as x.
+    With only one of its `passes`, the sum is only as accurate as x, and has no derivative.
     """
     steps = _weights(x, steps)
 
@@ -143,6 +143,8 @@ def project_capped_simplex(
         cpu=lambda: loop(off_centre, centre, (jnp.int32(0), point))[1],
         default=lambda: repeat(passes, search, point),
     )
+    if passes == 1:
+        return clip(x, 0.0, cap)
     # A last Newton step removes the rounding of the shift and carries the derivative.
     excess, slope = excess_and_slope(x, total, cap)
     return clip(x - steps * jnp.where(slope > 0, excess / positive_or_one(slope), 0), 0.0, cap)
