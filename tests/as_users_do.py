@@ -41,9 +41,9 @@ def dense_interior_steps():
     close(jax.jit(on_circles)(targets[0]), points[0], 1e-3)
 
 
-def the_hosts_factor_in_lock_step():
-    (targets, points), method = ring(12_000), jaxadmm.Auto(batching="lockstep")
-    close(jax.vmap(lambda target: on_circles(target, method=method))(targets), points, 1e-3)
+def the_hosts_factor():
+    targets, points = ring(12_000)
+    close(jax.jit(on_circles)(targets[0]), points[0], 1e-3)
 
 
 def the_factor_by_levels_in_an_export():
@@ -66,20 +66,20 @@ def few_rows_and_no_matrix_in_bare_calls():
         close(found.x, target, 2e-2)
 
 
-def the_papers_method_and_forward_mode():
+def the_papers_method_and_forward_mode_in_lock_step():
     def point(target):
-        return toy(target, h=prox.Simplex(), method=jaxadmm.AdaptADMM()).x
+        return toy(target, h=prox.Simplex(), method=jaxadmm.AdaptADMM(batching="lockstep")).x
 
-    close(jax.jit(jax.jacfwd(point))(TARGET), FACE, 1e-3)
+    close(jax.jit(jax.vmap(jax.jacfwd(point)))(np.stack([TARGET, TARGET + 1])), [FACE] * 2, 1e-3)
 
 
 CASES = [
     semismooth_steps_and_reverse_mode_in_turn,
     dense_interior_steps,
-    the_hosts_factor_in_lock_step,
+    the_hosts_factor,
     the_factor_by_levels_in_an_export,
     few_rows_and_no_matrix_in_bare_calls,
-    the_papers_method_and_forward_mode,
+    the_papers_method_and_forward_mode_in_lock_step,
 ]
 
 if __name__ == "__main__":

@@ -26,8 +26,11 @@ gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
 
 # `test_default_flags` compiles as users do. Elsewhere a solve compiles a third sooner without
 # merged kernels, and a third again without Newton steps, which these other files never take.
-_MERGED = {"accelerators", "auto", "kernels", "nonlinear", "prox", "sparse"}
-_FIRST_ORDER = {"batch_helper", "composition", "derivatives", "fresh_values", "inputs", "problems"}
+_MERGED = {"auto", "kernels", "levels", "prox"}
+_FIRST_ORDER = {
+    "batch_helper", "composition", "derivatives", "fresh_values", "inputs", "objectives",
+    "problems",
+}  # fmt: skip
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -11,7 +11,6 @@ from benchmarks.gpu.launches import Counts, Module
 from benchmarks.peers.check import check
 from benchmarks.throughput.batches import Batch
 from benchmarks.throughput.lanes import counted
-from jaxadmm._compiling import mergeable
 from jaxadmm._compiling.targets import Target, on_target
 from jaxadmm._linear import factorisations
 from jaxadmm._transforms import plan, tiles
@@ -115,7 +114,6 @@ def test_an_accelerators_factor_serves_a_batch_and_its_gradient_in_float32(monke
         return found.x[-1], (found.x[-1], found.success)
 
     monkeypatch.setattr("jaxadmm._linear.sparse.factorisation_for", as_on_device)
-    monkeypatch.setattr(mergeable, "permitted", lambda context: False)
     firsts = np.array([0.5, np.nan, -2, 1], np.float32)
     with jax.enable_x64(False):
         slopes, (ends, success) = jax.jit(jax.vmap(jax.grad(last, has_aux=True)))(firsts)

@@ -74,13 +74,14 @@ def test_solutions_and_inertia_in_lanes_that_stay_apart(name, prices, dtype):
 
 def test_a_longer_chain_adds_few_levels_and_no_code():
     def measured(size):
-        rows, cols, plan = planned(chain(size), NO_TAIL)
+        prices = NO_TAIL._replace(level=300)
+        rows, cols, plan = planned(chain(size), prices)
 
         def solve(values):
             return ldl.solve(plan, ldl.factorise(plan, values)[0], values[:size])
 
         traced = jax.make_jaxpr(solve)(jnp.ones(len(rows)))
-        return len(eliminate(rows, cols, NO_TAIL, 10**6).ends), len(list(equations(traced.jaxpr)))
+        return len(eliminate(rows, cols, prices, 10**6).ends), len(list(equations(traced.jaxpr)))
 
     short, long = measured(300), measured(3000)
     assert long[0] <= 2 * short[0] < 100 and long[1] == short[1]

@@ -3,13 +3,9 @@ import os
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT
+from helpers import ROOT, UNMERGED
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-UNMERGED = """# For the reason in conftest.
-from jaxadmm._compiling import mergeable
-mergeable.permitted = lambda context: False
-"""
 
 
 def figures(notebook):
