@@ -12,7 +12,7 @@ _LOAD, _RATE = 20.0, 130.0  # MW: of a usual bus, and the most that a line carri
 
 
 def made_up_grid(buses: int, rng: np.random.Generator) -> tuple[m.Case, np.ndarray]:
-    """And each bus's place. Power is cheaper in the west, so lines from there are congested."""
+    """And each bus's place. Power is cheaper in the west."""
     side = int(np.ceil(buses**0.5))
     places = np.stack(np.divmod(np.arange(buses), side), 1) + rng.uniform(-0.35, 0.35, (buses, 2))
     ends, lengths = _lines(places, rng)

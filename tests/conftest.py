@@ -25,7 +25,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
 
 # `test_default_flags` compiles as users do. Elsewhere a solve compiles a third sooner without
-# merged kernels, and a third again without Newton steps, which these other files never take.
+# merged kernels, and a third again without Newton steps, which `_FIRST_ORDER` leaves untested.
 _MERGED = {"auto", "kernels", "levels", "prox"}
 _FIRST_ORDER = {
     "batch_helper", "composition", "derivatives", "fresh_values", "inputs", "objectives",
