@@ -58,6 +58,11 @@ def task_of(i: Instance, tol: float = 1e-5) -> Task:
     return read_task(i.f, i.x0, i.h, Constraints(A=i.A, b=i.b), i.args, *options)
 
 
+def as_good(float32: bool = False) -> float:
+    """The share by which an objective may exceed a peer's."""
+    return 1e-3 if float32 else 1e-6
+
+
 def geomean(values: Iterable[float]) -> float:
     values = list(values)
     return float(np.exp(np.mean(np.log(values)))) if values else float("nan")

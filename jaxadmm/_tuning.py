@@ -365,9 +365,7 @@ class Derivative:
 
     LEAST_ERROR_POWER = 2 / 3  # multipliers are taken to be no more exact than eps to this power
     MOST_DOUBT = 0.05  # of the answer, that the error in the multipliers may account for
-    DOMINANT = (
-        1.5  # rows' worth: a variable that outweighs the others in more makes them look alike
-    )
+    DOMINANT = 1.5  # rows' worth: a variable that outweighs the rest in more makes them look alike
     ROUNDING_ERRORS = 64  # in the change of a row
     PRODUCTS_A_VARIABLE = 0.15  # in each of a few solves, cost about as much as a dense factor
     MOST_PIVOTED = 600  # unknowns, for which a basis of the rows takes milliseconds

@@ -1,4 +1,4 @@
-"""A pole on a cart: its swing-up, and a controller that holds it upright against disturbances.
+"""A pole on a cart: its swing-up.
 
 A state is the cart's place, the pole's angle from upright, and their rates.
 """

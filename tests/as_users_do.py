@@ -18,16 +18,17 @@ def ring(size):
     return targets, targets / np.linalg.norm(targets, axis=-1, keepdims=True)
 
 
-def on_circles(target, **options):
+def on_circles(target):
     def f(x):
         return jnp.sum((x - target) ** 2)
 
-    return jaxadmm.solve(f, jnp.ones_like(target), g=lambda x: jnp.sum(x**2, 1) - 1, **options).x
+    return jaxadmm.solve(f, jnp.ones_like(target), g=lambda x: jnp.sum(x**2, 1) - 1).x
 
 
-def semismooth_steps_and_reverse_mode_in_turn():
+def semismooth_steps_and_reverse_mode_in_lock_step():
     def first(target):
-        x = toy(target, f=lambda x, t: jnp.cosh(1.0 + jnp.sum((x - t) ** 2))).x
+        method = jaxadmm.Auto(batching="lockstep")
+        x = toy(target, f=lambda x, t: jnp.cosh(1.0 + jnp.sum((x - t) ** 2)), method=method).x
         return x[0], x
 
     targets = TARGET + np.array([[0, 0, 0], [0.1, 0, 0]])
@@ -66,20 +67,20 @@ def few_rows_and_no_matrix_in_bare_calls():
         close(found.x, target, 2e-2)
 
 
-def the_papers_method_and_forward_mode_in_lock_step():
+def the_papers_method_and_forward_mode_in_turn():
     def point(target):
-        return toy(target, h=prox.Simplex(), method=jaxadmm.AdaptADMM(batching="lockstep")).x
+        return toy(target, h=prox.Simplex(), method=jaxadmm.AdaptADMM()).x
 
     close(jax.jit(jax.vmap(jax.jacfwd(point)))(np.stack([TARGET, TARGET + 1])), [FACE] * 2, 1e-3)
 
 
 CASES = [
-    semismooth_steps_and_reverse_mode_in_turn,
+    semismooth_steps_and_reverse_mode_in_lock_step,
     dense_interior_steps,
     the_hosts_factor,
     the_factor_by_levels_in_an_export,
     few_rows_and_no_matrix_in_bare_calls,
-    the_papers_method_and_forward_mode_in_lock_step,
+    the_papers_method_and_forward_mode_in_turn,
 ]
 
 if __name__ == "__main__":

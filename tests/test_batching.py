@@ -48,10 +48,12 @@ def test_everything_can_differ_and_failures_stay_apart(name):
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[2:], b[2:]), mixed, clean)
 
 
-@pytest.mark.parametrize("options", [{}, LOCKSTEP], ids=["in turn", "in lock step"])
-def test_nested(options):
+@pytest.mark.parametrize(
+    "method", [FirstOrder(), jaxadmm.Auto(**LOCKSTEP)], ids=["in turn", "in lock step"]
+)
+def test_nested(method):
     def solve(gain, target):
-        return toy(target, A=gain * np.ones((2, 3)), b=gain, method=FirstOrder(**options))
+        return toy(target, A=gain * np.ones((2, 3)), b=gain, method=method)
 
     solutions = jax.vmap(jax.vmap(solve, (None, 1)), (0, None))(np.array([1.0, 4.0]), TARGETS.T)
     close(solutions.x, [list(map(on_simplex, TARGETS))] * 2)

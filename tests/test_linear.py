@@ -10,6 +10,7 @@ from helpers import FirstOrder, close
 
 import jaxadmm
 from jaxadmm._transforms.derivative import least_squares
+from jaxadmm._tuning import Derivative
 
 
 def by_inverse(matvec, side, witness):
@@ -18,7 +19,7 @@ def by_inverse(matvec, side, witness):
         inverse = jnp.linalg.inv(jax.vmap(matvec)(basis) + jnp.maximum(shift, 1e-9) * basis)
         return lambda side: (inverse @ side, jnp.bool_(True))
 
-    return least_squares.by_factors(matvec, factorise, side, witness)
+    return least_squares.by_factors(matvec, factorise, side, witness, coarse=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -27,22 +28,63 @@ def solve(method, matrix, side, pushed):
     return method(lambda v: matrix @ v, side, witness)
 
 
+def planted(size, nullity, smallest):
+    """A matrix, a side, its solution of least norm, and a vector in the range."""
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.standard_normal((size, size)))[0][:, nullity:]
+    values = rng.choice([-1, 1], size - nullity) * np.geomspace(smallest, 1, size - nullity)
+    side = rng.standard_normal(size)
+    return basis * values @ basis.T, side, basis @ (side @ basis / values), basis.sum(1)
+
+
+@pytest.mark.parametrize("size", [30, 610])
+@pytest.mark.parametrize("nullity", [0, 7])
+@pytest.mark.parametrize("smallest", [0.1, 1e-4, 1e-7])
+def test_a_factor_or_else_the_rescue_gives_the_pseudoinverse(size, nullity, smallest):
+    matrix, side, expected, pushed = planted(size, nullity, smallest)
+    found, solved = solve(by_inverse, matrix, side, pushed)
+    if not solved:
+        found, solved = solve(least_squares.by_eigenvalues, matrix, side, pushed)
+    assert solved and np.linalg.norm(found - expected) <= 1e-6 * np.linalg.norm(expected)
+
+
 @pytest.mark.parametrize(
     "method", [by_inverse, least_squares.by_minres, least_squares.by_eigenvalues]
 )
 @pytest.mark.parametrize("nullity", [0, 7])
 @pytest.mark.parametrize("smallest", [0.1, 1e-3, 1e-7, 1e-14])
-def test_the_least_squares_solution_of_least_norm_or_none(method, nullity, smallest):
-    rng, size = np.random.default_rng(0), 30
-    basis = np.linalg.qr(rng.standard_normal((size, size)))[0][:, nullity:]
-    values = rng.choice([-1, 1], size - nullity) * np.geomspace(smallest, 1, size - nullity)
-    matrix, side = basis * values @ basis.T, rng.standard_normal(size)
-    expected = basis @ (side @ basis / values)
-    found, solved = solve(method, matrix, side, basis.sum(1))
+def test_each_method_is_right_or_declines(method, nullity, smallest):
+    matrix, side, expected, pushed = planted(30, nullity, smallest)
+    found, solved = solve(method, matrix, side, pushed)
     assert solved or smallest < (1e-7 if method is least_squares.by_eigenvalues else 0.1)
     assert solved or nullity or smallest < 1e-3
     assert not solved or np.linalg.norm(found - expected) <= 1e-5 * np.linalg.norm(expected)
     assert not (nullity and solve(method, matrix, side, side)[1])  # the data push x off the range
+
+
+def test_a_saddle_too_large_for_eigenvalues_has_the_right_derivative_or_none():
+    size = Derivative.MOST_DECOMPOSED + 100
+    signs, (target, change) = np.resize([1, -1], size), np.cos(np.arange(2 * size)).reshape(2, -1)
+
+    @jax.jit
+    def slopes(values):
+        def point(target):
+            def f(x):  # no scale for the variables evens out this Hessian's eigenvalues
+                modes = jax.scipy.fft.dct(x - target, norm="ortho")
+                return signs * values @ modes**2
+
+            loose = jaxadmm.AbsoluteTolerance(1e-6, 1e-6)
+            start = jax.lax.stop_gradient(target)
+            found = jaxadmm.solve(f, start, method=jaxadmm.AdaptADMM(blocks="all"), tol=loose)
+            return found.x, found.success
+
+        return jax.jvp(point, (target,), (change,), has_aux=True)[1:]
+
+    found, success = slopes(np.geomspace(0.05, 1, size))
+    assert success
+    close(found, change)
+    found, success = slopes(np.geomspace(1e-12, 1, size))
+    assert success and np.isnan(found).all()
 
 
 @pytest.mark.parametrize(("size", "rank"), [(12, 3), (140, 3), (140, 140)])

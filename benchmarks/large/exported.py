@@ -3,14 +3,13 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.common import geomean, print_header, print_machine, print_row
-from benchmarks.peers.duel import COLUMNS, duel
+from benchmarks.common import print_machine
+from benchmarks.peers.duel import print_duels
 from problems import cartpole, cops
 from problems.matpower import read_case
 from problems.power_flow import power_flow
 
 _MOST_BUSES, _VARIABLES = 600, 3000
-_AS_GOOD = 1e-6  # of Ipopt's objective
 _TRAJECTORIES = "rocket", "robot", "steering", "catalyst"
 
 
@@ -26,17 +25,8 @@ def main() -> None:
     models["cart-pole"] = cartpole.swing_up(_VARIABLES // 5)
     models |= {name: cops.MODELS[name](_VARIABLES) for name in _TRAJECTORIES}
     print_machine()
-    print_header("model", *COLUMNS)
-    ratios, good = [], 0
-    for name, model in models.items():
-        if any(part in name for part in options.only):
-            result = duel(model, exported=True)
-            print_row(name.removeprefix("pglib_opf_"), *result.cells())
-            excess = result.objective - result.peer_objective
-            good += result.success and excess <= _AS_GOOD * abs(result.peer_objective)
-            ratios.append(result.ratio)
-    print(f"\nCertified, at Ipopt's objective or below: {good} of {len(ratios)}.")
-    print(f"Time over Ipopt's, in the geometric mean: {geomean(ratios):.2f}.")
+    wanted = (name for name in models if any(part in name for part in options.only))
+    print_duels({name.removeprefix("pglib_opf_"): models[name] for name in wanted}, exported=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxadmm
-from benchmarks.common import afresh, compiled, timed
+from benchmarks.common import afresh, as_good, compiled, geomean, print_header, print_row, timed
 from benchmarks.peers.symbolic import ipopt_for
 from problems.model import Model
 
@@ -68,3 +68,16 @@ def duel(model: Model, single: bool = False, exported: bool = False) -> Duel:
     ours, peer = map(model.measure, (solution.x, np.clip(theirs.x, model.lower, model.upper)))
     jax.clear_caches()
     return Duel(solution, *ours, seconds, setup, *peer, theirs.seconds)
+
+
+def print_duels(models: dict[str, Model], single: bool = False, exported: bool = False) -> None:
+    print_header("model", *COLUMNS)
+    ratios, good = [], 0
+    for name, model in models.items():
+        result = duel(model, single, exported)
+        print_row(name, *result.cells())
+        excess = result.objective - result.peer_objective
+        good += result.success and excess <= as_good(single) * abs(result.peer_objective)
+        ratios.append(result.ratio)
+    print(f"\nCertified, at Ipopt's objective or below: {good} of {len(ratios)}.")
+    print(f"Time over Ipopt's, in the geometric mean: {geomean(ratios):.2f}.")

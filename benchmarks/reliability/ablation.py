@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxadmm
-from benchmarks.common import geomean, print_header, print_machine, print_row
+from benchmarks.common import as_good, geomean, print_header, print_machine, print_row
 from benchmarks.reliability.devices import DEVICES, RECIPES
 from benchmarks.reliability.sets import SETS, Case
 from jaxadmm import _tuning
@@ -24,7 +24,6 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._core import loop
 
 _PATIENCE, _LEAST_SWEEPS = 5, 300  # a variant gets so many times the sweeps of the whole method
-_AS_GOOD = {np.float64: 1e-6, np.float32: 1e-3}  # of the objective
 _QUICK = {"xla_backend_optimization_level": 0}
 
 Tally = collections.defaultdict[str, list[tuple[str, int, float]]]  # case, gain, ratio of steps
@@ -59,11 +58,14 @@ def _compare(case: Case, with_recipes: bool, tally: Tally) -> None:
     for data in case.instances:
         whole = jax.device_get(run(usual, 10**5, data))
         most = max(_PATIENCE * int(whole.stats.iterations), _LEAST_SWEEPS)
-        slack = _AS_GOOD[whole.objective.dtype.type] * max(case.unit, abs(whole.objective))
+        if whole.status != case.status:
+            print(f"{case.name}: {jaxadmm.Status(int(whole.status)).name} with every device")
+        slack = as_good(case.float32) * max(case.unit, abs(whole.objective))
         for name, variant, constants in variants:
             found = jax.device_get(variant(constants, most, data))
-            gain, ratio = int(found.success) - int(whole.success), np.nan
-            if found.success and whole.success:
+            right = [int(solution.status == case.status) for solution in (found, whole)]
+            gain, ratio = right[0] - right[1], np.nan
+            if all(right):
                 fall = whole.objective - found.objective
                 gain = int(np.sign(fall)) * (abs(fall) > slack and case.is_unimodal)
                 ratio = _steps(found) / _steps(whole)
@@ -98,7 +100,7 @@ def main() -> None:
                 _compare(case, name == "families", tally)
         for device, results in tally.items():
             lost = sorted({case for case, gain, _ in results if gain < 0})
-            print(f"{name}, {device}: {_cell(results)}", *lost, flush=True)
+            print(f"{name}, {device}: {_cell(results)}", ", ".join(lost), flush=True)
     print("\nSteps over the whole method's (geometric mean), and instances lost and gained.")
     print_header("switched off", *tallies)
     for device in (*RECIPES, *DEVICES):

@@ -2,11 +2,10 @@
 
 import argparse
 
-from benchmarks.common import geomean, print_header, print_machine, print_row
-from benchmarks.peers.duel import COLUMNS, duel
+from benchmarks.common import print_machine
+from benchmarks.peers.duel import print_duels
 from problems.cops import MODELS
 
-_AS_GOOD = {False: 1e-6, True: 1e-3}  # of Ipopt's objective: in float64, and in float32
 _ALL_PAIRS = {"polygon", "electrons"}  # these have a term for each, so they get a quarter the size
 
 
@@ -17,17 +16,8 @@ def main() -> None:
     parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()
     print_machine()
-    print_header("model", *COLUMNS)
-    ratios, good = [], 0
-    for name in options.only:
-        size = options.size // (4 if name in _ALL_PAIRS else 1)
-        result = duel(MODELS[name](size), options.float32)
-        print_row(name, *result.cells())
-        slack = _AS_GOOD[options.float32] * abs(result.peer_objective)
-        good += result.success and result.objective <= result.peer_objective + slack
-        ratios.append(result.ratio)
-    print(f"\nCertified, at Ipopt's objective or below: {good} of {len(ratios)}.")
-    print(f"Time over Ipopt's, in the geometric mean: {geomean(ratios):.2f}.")
+    sizes = {name: options.size // (4 if name in _ALL_PAIRS else 1) for name in options.only}
+    print_duels({name: MODELS[name](size) for name, size in sizes.items()}, options.float32)
 
 
 if __name__ == "__main__":

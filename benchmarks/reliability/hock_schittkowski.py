@@ -14,12 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxadmm
-from benchmarks.common import compiled, geomean, print_header, print_machine, print_row, timed
+from benchmarks.common import (
+    as_good,
+    compiled,
+    geomean,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+)
 from benchmarks.peers import black_box
 from benchmarks.peers.black_box import Answer, Program
 
 _FEASIBLE = 1e-6  # the most by which a row may be violated, in the problem's own units
-_AS_GOOD = 1e-6  # and an objective may exceed Ipopt's, relative to it or to one
 
 
 def _classes() -> dict[str, Any]:
@@ -113,7 +120,7 @@ def main() -> None:
             reference = float(program.f(answers[1].x))
             good.append(
                 np.r_[values[0], reference, values[2]]
-                <= reference + _AS_GOOD * max(1, abs(reference))
+                <= reference + as_good() * max(1, abs(reference))
             )
             seconds.append(times)
         setups.append(setup)

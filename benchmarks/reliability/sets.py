@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxadmm
 from benchmarks.reliability import hock_schittkowski, nist, public
+from benchmarks.reliability.hazards import HAZARDS
 from problems import FAMILIES, cops, generate, models, planted_rows, rows
 from problems.matpower import read_case
 from problems.power_flow import power_flow
@@ -28,6 +29,7 @@ class Case(NamedTuple):
     is_unimodal: bool = True  # otherwise another objective is a matter of luck
     float32: bool = False
     unit: float = 1  # objectives are compared relative to themselves, or to this
+    status: jaxadmm.Status = jaxadmm.Status.CONVERGED  # the right one
 
 
 def _families(data: Path) -> Iterator[Case]:
@@ -92,9 +94,18 @@ def _badly_scaled(data: Path) -> Iterator[Case]:
         yield Case(dtype.__name__, solve, drawn, float32=dtype is np.float32)
 
 
+def _hazards(dtype: Any, data: Path) -> Iterator[Case]:
+    for name, (draw, solve, status, is_unimodal) in HAZARDS.items():
+        rng = np.random.default_rng(0)
+        drawn = [jax.tree.map(dtype, draw(rng)) for _ in range(_INSTANCES)]
+        yield Case(name, solve, drawn, is_unimodal, float32=dtype is np.float32, status=status)
+
+
 SETS: dict[str, Callable[[Path], Iterator[Case]]] = {
     "families": _families,
     "scaled": _badly_scaled,
+    "hazards": functools.partial(_hazards, np.float64),
+    "hazards32": functools.partial(_hazards, np.float32),
     "nist": _nist,
     "hs": _hock_schittkowski,
     "cops": functools.partial(_engineering, False),

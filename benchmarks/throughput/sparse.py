@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxadmm
-from benchmarks.common import compiled, print_header, print_machine, print_row, timed
+from benchmarks.common import as_good, compiled, print_header, print_machine, print_row, timed
 from benchmarks.peers.symbolic import ipopt_by_parameter
 from problems import pendulum
 from problems.matpower import read_case
@@ -23,7 +23,6 @@ from problems.power_flow import power_flow
 
 _SECONDS = 30  # Ipopt's limit for one instance
 _LOADING = 0.85, 1.05  # of each bus
-_AS_GOOD = {False: 1e-6, True: 1e-3}  # of Ipopt's objective: in float64, and in float32
 
 
 def _runs(model: Callable[[Any], Model], batching: str) -> dict[str, Callable[..., Any]]:
@@ -65,7 +64,7 @@ def main() -> None:
             run, setup = compiled(jax.vmap(_runs(model, options.batching)[name]), data)
             (slopes, found), seconds = jax.device_get(timed(run, data, repeats=2))
         excess = found.objective - objectives
-        good = found.success & (excess <= _AS_GOOD[options.float32] * np.abs(objectives))
+        good = found.success & (excess <= as_good(options.float32) * np.abs(objectives))
         print_row(
             name, f"{found.success.sum()} of {len(data)}", good.sum(),
             np.isfinite(slopes).all(1).sum(), found.stats.newton_steps.mean(), seconds, theirs,

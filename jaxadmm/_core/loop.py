@@ -26,6 +26,7 @@ from jaxadmm._tuning import Lanes
 
 def run(task: Task, rows: Rows) -> Solution:
     one_round = functools.partial(advance, task, rows, Pace())
+    # If the test read one field alone, XLA would copy the whole loop to see if that is a counter.
     state = loop(lambda state: state.unfinished, one_round, start(task, rows))
     return finish(task, rows, state)
 

@@ -96,7 +96,7 @@ def _linearised(function: Lifted, x: Array) -> tuple[Array, Any]:
 
 
 @jax.jit
-def _pulled_back(pullback: Any, y: Array) -> Array:
+def pulled_back(pullback: Any, y: Array) -> Array:
     return pullback(y)[0]
 
 
@@ -107,7 +107,7 @@ class _Tangent(Products):
 
     def apply(self, x: Array) -> Array:
         if not self.rows.forward:
-            return self.assembled().apply(x)
+            return self.holding(self.varying_entries()).apply(x)
         return jax.vjp(self.adjoint, self.rows._image(x))[1](self.rows._typed(x))[0]
 
     def adjoint(self, y: Array) -> Array:
@@ -115,7 +115,7 @@ class _Tangent(Products):
         if rows.pair is not None:
             return rows.pair(jnp.concatenate([rows._inside(self.x), y]))[1]
         pullback = self.pullback or _linearised(rows.function, rows._inside(self.x))[1]
-        return _pulled_back(pullback, y)
+        return pulled_back(pullback, y)
 
     def varying_entries(self, wanted: Array | bool = True) -> Array | None:
         if self.rows.nonzeros is None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxadmm._numerics.vectors import identity
+from jaxadmm._numerics.vectors import identity, take
 from jaxadmm._sparse.colouring import Colouring
 from jaxadmm._sparse.pattern import MOST_KNOWN, Pattern, pattern_of
 from jaxadmm._sparse.sums import add_up
@@ -61,10 +61,6 @@ class Operator(Node):
     def holding(self, entries: Any) -> "Operator":
         """The derivative with these as its `varying_entries`."""
         return self
-
-    def assembled(self) -> "Operator":
-        """The derivative holding its own."""
-        return self.holding(self.varying_entries())
 
     def within(self, bounds: Callable[[], tuple[Array, Array]]) -> "Operator":
         """The same map, for an x that lies within those bounds."""
@@ -170,9 +166,7 @@ class Sparse(Operator):
     def _product(self, values: Array, vector: Array, axis: int) -> Array:
         """The result has an entry for each place along that axis."""
         places, size = (self.rows, self.cols), self.shape[axis]
-        taken = vector.at[places[1 - axis]].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        taken = take(vector, places[1 - axis])
         if self.known is None:
             return jax.ops.segment_sum(values * taken, places[axis], size, mode="promise_in_bounds")
         return add_up(self.known.tables(axis, size), values * taken)

@@ -142,6 +142,12 @@ def row_norms(x: Array) -> Array:
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
+def take(array: Array, places: Any) -> Array:
+    """Along the first axis, at places that are known to be in range."""
+    taken = array.at[places.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return taken.reshape(*places.shape, *array.shape[1:])
+
+
 def put(vector: Array, start: Array | int, values: Array) -> Array:
     """Overwrite entries from `start` on. Unlike `.at[].set`, this never becomes a scatter."""
     return lax.dynamic_update_slice_in_dim(vector, values.reshape(-1), start, 0)

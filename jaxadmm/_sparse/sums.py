@@ -4,7 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxadmm._numerics.vectors import take
+
 _WIDEST = 8  # terms in one sum; more are summed in stages
+
+
+def ranked(groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For members sorted by their groups: the size of each group, and each one's place in its."""
+    sizes = np.bincount(groups, minlength=count)
+    return sizes, np.arange(len(groups)) - (np.cumsum(sizes) - sizes)[groups]
 
 
 def tables_for(targets: np.ndarray, size: int) -> list[np.ndarray]:
@@ -12,8 +20,7 @@ def tables_for(targets: np.ndarray, size: int) -> list[np.ndarray]:
     zero, sources = len(targets), np.argsort(targets, kind="stable")
     targets, total, tables = targets[sources], zero + 1, list[np.ndarray]()
     while True:
-        counts = np.bincount(targets, minlength=size)
-        ranks = np.arange(len(targets)) - (np.cumsum(counts) - counts)[targets]
+        counts, ranks = ranked(targets, size)
         if counts.max(initial=0) <= _WIDEST:
             return [*tables, _table(sources, targets, ranks, size, zero)]
         long = counts[targets] > _WIDEST
@@ -37,8 +44,6 @@ def _table(
 def add_up(tables: list[np.ndarray], terms: Array) -> Array:
     memory = [jnp.pad(terms, (0, 1))]
     for table in tables:
-        slots = jnp.concatenate(memory).at[table.ravel()]
-        taken = slots.get(mode="promise_in_bounds", wrap_negative_indices=False)
-        first, *rest = jnp.unstack(taken.reshape(table.shape))
+        first, *rest = jnp.unstack(take(jnp.concatenate(memory), table))
         memory.append(sum(rest, first))
     return memory[-1]

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxadmm._numerics.vectors import take
 from jaxadmm._sparse.levels import tail
 from jaxadmm._sparse.levels.schedule import Schedule, Substitution
 from jaxadmm._sparse.levels.tape import Tape
@@ -26,11 +27,6 @@ class Factor(NamedTuple):
     forward: Array  # the known part of each term of these two substitutions
     backward: Array
     tail: tail.Tail | None
-
-
-def _take(memory: Array, slots: Any) -> Array:
-    taken = memory.at[slots.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return taken.reshape(*slots.shape, memory.shape[1])
 
 
 def _run(tape: Tape, inputs: list[Array], chunk: Callable[[Array, Any], Array], data: Any) -> Array:
@@ -100,7 +96,7 @@ def _factorise(plan: Schedule, values: Array) -> tuple[Factor, Array]:
 
     def chunk(memory: Array, data: Any) -> Array:
         slots, inverted = data
-        taken = _take(memory, slots)  # in one gather, which XLA would not fuse anyway
+        taken = take(memory, slots)  # in one gather, which XLA would not fuse anyway
         total = taken[0] - sum(
             taken[i] * taken[i + 2] * taken[i + 1] for i in range(1, len(taken), 3)
         )
@@ -108,14 +104,14 @@ def _factorise(plan: Schedule, values: Array) -> tuple[Factor, Array]:
 
     slots = _by_term(np.dstack([tape.bases, tape.terms.reshape(*tape.bases.shape, 3 * width)]))
     memory = _run(tape, [values.astype(jnp.float64)], chunk, (slots, tape.inverted))
-    reciprocals, dense = _take(memory, plan.reciprocals), None
+    reciprocals, dense = take(memory, plan.reciprocals), None
     positive = jnp.sum((reciprocals / jnp.abs(reciprocals) + 1) / 2, axis=0)
     if plan.tail.size:
-        dense, more = jax.vmap(tail.factorise, -1, -1)(_take(memory, plan.tail))
+        dense, more = jax.vmap(tail.factorise, -1, -1)(take(memory, plan.tail))
         positive += more - len(plan.tail)
 
     def known(part: Substitution) -> Array:
-        return _take(memory, _by_term(part.tape.terms[..., 1])) * _take(
+        return take(memory, _by_term(part.tape.terms[..., 1])) * take(
             memory, _by_term(part.tape.terms[..., 2])
         )
 
@@ -128,7 +124,7 @@ def _solve(plan: Schedule, factor: Factor, side: Array) -> Array:
     inputs = [_substitute(plan.forward, factor.forward, [side.astype(jnp.float64)])]
     if factor.tail is not None:
         count = len(plan.tail_rows)
-        rest = jnp.pad(_take(inputs[0], plan.tail_rows), ((0, len(plan.tail) - count), (0, 0)))
+        rest = jnp.pad(take(inputs[0], plan.tail_rows), ((0, len(plan.tail) - count), (0, 0)))
         dense = jax.tree.map(
             lambda v: jnp.broadcast_to(v, (*v.shape[:-1], side.shape[1])), factor.tail
         )
@@ -140,8 +136,8 @@ def _solve(plan: Schedule, factor: Factor, side: Array) -> Array:
 def _substitute(part: Substitution, known: Array, inputs: list[Array]) -> Array:
     def chunk(memory: Array, data: Any) -> Array:
         slots, known = data
-        taken = _take(memory, slots)
+        taken = take(memory, slots)
         return taken[0] - sum(known[w] * taken[1 + w] for w in range(len(known)))
 
     slots = _by_term(np.dstack([part.tape.bases, part.tape.terms[..., 0]]))
-    return _take(_run(part.tape, inputs, chunk, (slots, known)), part.results)
+    return take(_run(part.tape, inputs, chunk, (slots, known)), part.results)

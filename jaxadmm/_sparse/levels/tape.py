@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxadmm._sparse.sums import ranked
+
 ZERO, ONE, MINUS_ONE, FIRST_INPUT = range(4)  # slots
 _NO_TERM = ZERO, ZERO, ZERO
 
@@ -42,8 +44,7 @@ class Recorder:
         while True:
             order = np.lexsort((self._depth(terms), owners))
             owners, terms = owners[order], terms[order]
-            counts = np.bincount(owners, minlength=len(bases))
-            ranks = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+            counts, ranks = ranked(owners, len(bases))
             early = ranks < (counts[owners] - 1) // width * width
             if not early.any():
                 break

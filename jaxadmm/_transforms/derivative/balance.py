@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._model.operators import Operator
-from jaxadmm._numerics.vectors import dot, dots, eps, geometric_mean, largest, positive_or_one
+from jaxadmm._numerics.vectors import dots, eps, geometric_mean, largest, positive_or_one
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tuning import Derivative
 
@@ -64,29 +64,20 @@ def weights_for(face: Face, units: Array, binding: Array) -> Array:
     return jnp.where(binding & (lengths > 0), 1 / positive_or_one(lengths), 0)
 
 
-class Check(NamedTuple):
-    face: Face
-    columns: Array
-    weights: Array
-    doubt: Array  # how far out each variable's curvature may be, through the multipliers' error
+def keeps_rows(
+    face: Face, columns: Array, weights: Array, bottom: Array, dx: Array, size: Array
+) -> Array:
+    """Or misses them by a combination that vanishes, as least squares does if they conflict.
 
-    def passes(self, side: Array, found: Array) -> Array:
-        """Whether the answer keeps the rows, and does not rest on curvature that cancels."""
-        u, bottom = found[: self.columns.size], side[self.columns.size :]
-        dx = self.face.J(self.columns * u)
-        work = jnp.maximum(dot(jnp.abs(side), jnp.abs(found)), dot(side, side))
-        sure = dot(self.doubt * dx, dx) <= Derivative.MOST_DOUBT * work
-        return sure & self._keeps_rows(bottom, dx, largest(jnp.abs(found))) if bottom.size else sure
-
-    def _keeps_rows(self, bottom: Array, dx: Array, size: Array) -> Array:
-        """Or misses them by a combination that vanishes, as least squares does if they conflict."""
-        face, accuracy = self.face, eps(dx) ** 0.5
-        lengths, missed = face.lengths(face.sizes), bottom - self.weights * face.A.apply(dx)
-        units = positive_or_one(self.weights * lengths)
-        move = jnp.maximum(largest(jnp.abs(dx) / face.sizes), largest(jnp.abs(bottom) / units))
-        # Where x does not move, only the rounding of the multipliers' change is left.
-        noise = Derivative.ROUNDING_ERRORS * eps(dx) * size
-        usual = geometric_mean(jnp.where(face.free, self.columns / face.sizes, 0), 0)
-        met = largest(jnp.abs(missed) / units) <= accuracy * move + noise * usual
-        left = largest(jnp.abs(face.pull(self.weights * missed)))
-        return met | (left <= accuracy * largest(jnp.abs(missed) * units))
+    `bottom` is the rows' side of the system, and `size` the largest entry of its solution.
+    """
+    accuracy = eps(dx) ** 0.5
+    lengths, missed = face.lengths(face.sizes), bottom - weights * face.A.apply(dx)
+    units = positive_or_one(weights * lengths)
+    move = jnp.maximum(largest(jnp.abs(dx) / face.sizes), largest(jnp.abs(bottom) / units))
+    # Where x does not move, only the rounding of the multipliers' change is left.
+    noise = Derivative.ROUNDING_ERRORS * eps(dx) * size
+    usual = geometric_mean(jnp.where(face.free, columns / face.sizes, 0), 0)
+    met = largest(jnp.abs(missed) / units) <= accuracy * move + noise * usual
+    left = largest(jnp.abs(face.pull(weights * missed)))
+    return met | (left <= accuracy * largest(jnp.abs(missed) * units))

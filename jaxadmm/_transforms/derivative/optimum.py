@@ -12,6 +12,7 @@ from jaxadmm._core.solution import Solution
 from jaxadmm._model.evaluation import Order, expand, request
 from jaxadmm._model.hessians import Hessian, Linearised
 from jaxadmm._model.layout import MULTIPLIERS, join
+from jaxadmm._model.nonlinear import pulled_back
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, largest, positive_or_one, probe
@@ -62,7 +63,7 @@ def optimum_of(problem: Problem, solution: Solution) -> Optimum:
     jacobian = problem.A.at(x).holding(entries)
     if hessian is None:
         force = functools.partial(problem.curved_force, multipliers=multipliers)
-        hessian = Linearised(Partial(_only_result, jax.vjp(force, x)[1]), None)
+        hessian = Linearised(Partial(pulled_back, jax.vjp(force, x)[1]), None)
 
     terms = lax.stop_gradient(jnp.sqrt(jacobian.column_squares(multipliers)))
     error = largest(jnp.abs(solution.residual) * sizes) / positive_or_one(largest(terms * sizes))
@@ -79,7 +80,3 @@ def optimum_of(problem: Problem, solution: Solution) -> Optimum:
         bending=bending,
         error=jnp.maximum(error, eps(x) ** Derivative.LEAST_ERROR_POWER),
     )
-
-
-def _only_result(pullback: Any, direction: Array) -> Array:
-    return pullback(direction)[0]

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxadmm._model.composite import Composite
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import positive_or_one, probe
+from jaxadmm._numerics.vectors import dot, largest, positive_or_one, probe
 from jaxadmm._transforms.derivative import balance, binding
 from jaxadmm._transforms.derivative.balance import Face
 from jaxadmm._transforms.derivative.optimum import Optimum
@@ -62,8 +62,14 @@ class System(NamedTuple):
         return jnp.concatenate([top, -self.weights * doffsets])
 
     def passes(self, side: Array, found: Array) -> Array:
-        check = balance.Check(self.face, self.columns, self.weights, self.doubt)
-        return check.passes(side, found)
+        """Whether the answer keeps the rows, and does not rest on curvature that cancels."""
+        dx, bottom = self.move(found[: self.columns.size]), side[self.columns.size :]
+        work = jnp.maximum(dot(jnp.abs(side), jnp.abs(found)), dot(side, side))
+        sure = dot(self.doubt * dx, dx) <= Derivative.MOST_DOUBT * work
+        if not bottom.size:
+            return sure
+        size = largest(jnp.abs(found))
+        return sure & balance.keeps_rows(self.face, self.columns, self.weights, bottom, dx, size)
 
 
 def system_at(problem: Problem, optimum: Optimum, moving: bool) -> System:
