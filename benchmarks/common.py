@@ -10,11 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxadmm import Auto
 from jaxadmm._core.interface import Task
 from jaxadmm._model.constraints import Constraints
-from jaxadmm._solve import read_task
 from jaxadmm._sparse import ldl
+from jaxadmm._task import Options, read_task
 from problems import Instance
 
 
@@ -54,8 +53,8 @@ def peak_bytes(function: Callable[[], Any]) -> int:
 
 def task_of(i: Instance, tol: float = 1e-5) -> Task:
     """What `i.solve()` hands to the loop, for measuring its parts."""
-    options = Auto(), i.tolerance(tol), 10**5, None, 0, False
-    return read_task(i.f, i.x0, i.h, Constraints(A=i.A, b=i.b), i.args, *options)
+    options = Options(tol=i.tolerance(tol))
+    return read_task(i.f, i.x0, i.h, Constraints(A=i.A, b=i.b), i.args, options)
 
 
 def as_good(float32: bool = False) -> float:

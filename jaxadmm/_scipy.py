@@ -12,7 +12,7 @@ import scipy.optimize
 from jaxadmm._auto.method import Auto
 from jaxadmm._core.state import State
 from jaxadmm._scipy_rows import ScipyRows
-from jaxadmm._solve import MAX_ITER, read_task
+from jaxadmm._task import MAX_ITER, Options, read_task
 from jaxadmm._tracing.control import unchecked
 from jaxadmm._transforms import host
 from jaxadmm.prox import Box
@@ -67,13 +67,14 @@ def scipy_method(
     observer = None if callback is None else _Observer(callback)
     with jax.enable_x64(True), unchecked():
         rows, h = ScipyRows(constraints, x0.size), _read_bounds(bounds, x0.size)
-        options = (
-            Auto() if solver is None else solver,
-            tol,
-            MAX_ITER if maxiter is None else maxiter,
+        options = Options(
+            method=Auto() if solver is None else solver,
+            tol=tol,
+            max_iter=MAX_ITER if maxiter is None else maxiter,
+            verbose=disp,
         )
-        task = read_task(_scalar, x0, h, rows.arguments(), (fun, *args), *options, None, 0, disp)
-        solution = jax.device_get(host.run(task, observer))
+        task = read_task(_scalar, x0, h, rows.arguments(), (fun, *args), options)
+        solution = jax.device_get(host.run(task, observe=observer))
         gradient = np.array(task.problem.f.value_and_grad(solution.x)[1])
     evaluations, stopped = int(solution.stats.gradient_evaluations), observer and observer.stopped
     return scipy.optimize.OptimizeResult(

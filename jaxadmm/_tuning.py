@@ -171,6 +171,7 @@ class InteriorPoint:
     INSIDE = 0.6  # of the radius: a step this short needs less damping
     PASSES = 6  # an iteration costs so many first-order steps, beside its linear algebra
     CONVERGED_POWER = 2 / 3  # the error has converged at eps to this power,
+    EXACT_POWER, SHORT_POWER = 0.75, 0.25  # at the first, after a step of the second, it ends there
     NEARLY_POWER, SLOW = 1 / 3, 2  # or at this one, once so many steps have not halved it
     PATIENCE = 60  # short steps that do not halve it, before the phase fails
     LONG_STEP, LONG_STEP_SHARE = 0.1, 0.25  # a step of this length counts as this much of one
@@ -250,12 +251,21 @@ class Crossover:
     # The push, as a share of each size, and mu, as one of f's energy.
     COLD = 0.03, 0.3  # near enough that f and the rows are much as at the start
     EXACT = 1.0, 1.0  # a quadratic program does not mind, and gains from room
-    WARM = 1e-3, 1e-6  # near enough to keep an active set
+    WARM_MU = 1e-6  # small enough to keep an active set; the push is its root
     SLACK_PUSH = 3.0  # times that of x, up to the row's length: a slack changes no function's value
     SHORTER = 16.0  # the push falls by this factor if it leads to NaN or infinity
     FADED_POWER = 0.5  # an energy that falls to eps to this power of the first has vanished
     FIRST_FUNNEL, LEAST_FUNNEL = 10.0, 0.1  # times the first violation, and at least
     LATER_FUNNEL = 2.0  # times that at a later entry
+
+
+class Projection:
+    """Its steps after a warm start."""
+
+    MU_POWER = 0.8  # mu is eps to this power of f's energy, which counts as converged
+    BLOCKED = 0.5  # a step that the pairs would cut to this share is changing the active set
+    RELEASE = 1e-3  # of a prox-gradient step: it leaves a gap far above the root of mu
+    MOST = 8  # such steps cost about as much as a cold start, which then takes over
 
 
 class Stopping:
@@ -280,6 +290,8 @@ class Evidence:
     NEARLY_FEASIBLE = 1e-3  # of the distance travelled
     RADIUS_POWER = -0.4  # a proof covers eps to this power times the size of x: 600 in float32
     CLEANING_STEPS = 30  # of conjugate gradients on a Farkas direction
+    INVOLVED = 1e-2  # of its largest entry: a row with less is there only by the search's error
+    DESCENT_STEPS = 2000  # towards the least violation, enough for a condition number of 1e5
 
 
 class Kinks:
@@ -297,6 +309,12 @@ class Measurements:
     BACKOFF = 4  # while the scale holds, it is measured after this many times as many sweeps
     FOLLOW_UP = 8  # once it has moved, after one more sweep for every so many made
     LONG_SWEEP = 40  # gradients count as a sweep, so that a few long ones bring it on too
+
+
+class WarmStarts:
+    """What they keep."""
+
+    FAR = 3.0  # residuals of so many sizes show that the scale and the multipliers are of no use
 
 
 class Allowances:

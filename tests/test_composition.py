@@ -14,7 +14,7 @@ import jaxadmm
 from jaxadmm import Status, prox
 from jaxadmm._core import loop
 from jaxadmm._model.constraints import Constraints
-from jaxadmm._solve import read_task
+from jaxadmm._task import Options, read_task
 from jaxadmm._transforms import host
 
 TARGETS = TARGET + 0.1 * np.random.default_rng(0).uniform(-1, 1, (4, 3))
@@ -205,10 +205,8 @@ def test_optimised_code_takes_over_at_the_same_step_on_any_clock(monkeypatch):
 
 def test_only_cheap_steps_start_unoptimised():
     def steps(f, size):
-        options = jaxadmm.Auto(), None, 10, None, 0, False
-        return host._brief_steps(
-            read_task(f, np.ones(size), None, Constraints(), (), *options).problem
-        )
+        task = read_task(f, np.ones(size), None, Constraints(), (), Options())
+        return host._brief_steps(task.problem)
 
     def looped(x):
         return jax.lax.fori_loop(0, 1000, lambda _, v: jnp.sin(v), x).sum()

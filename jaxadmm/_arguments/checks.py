@@ -47,10 +47,23 @@ def nonnegative(name: str, value: Any) -> None:
     require(name, value, lambda v: v < 0, "nonnegative")
 
 
-def scalar_above(name: str, value: Any, bound: float = 0.0) -> None:
+def scalar(name: str, value: Any) -> None:
     if numeric(name, value).ndim:
         raise ValueError(f"{name} must be a scalar, got shape {np.shape(value)}.")
+
+
+def scalar_above(name: str, value: Any, bound: float = 0.0) -> None:
+    scalar(name, value)
     require(name, value, lambda v: ~(v > bound), f"greater than {bound:g}" if bound else "positive")
+
+
+def finite_amount(name: str, value: Any, otherwise: str) -> None:
+    """`otherwise` says what None is for."""
+    if numeric(name, value).dtype.kind == "b":
+        raise TypeError(f"{name} must be a positive number, or None {otherwise}; got {value!r}.")
+    scalar(name, value)
+    wanted = f"positive and finite, or None {otherwise}"
+    require(name, value, lambda v: ~((v > 0) & (v < np.inf)), wanted)
 
 
 def integer(name: str, value: Any, least: int) -> None:

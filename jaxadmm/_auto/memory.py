@@ -46,7 +46,6 @@ class Inner(NamedTuple):
     blocked: Array  # it has met NaN or infinity
     retry: Array  # the last one was rejected
     limit: Array  # rho, scaled: it ends once |v| is well below this
-    longest: Array  # or after this many steps
     eager: Array  # whether the eager rules still apply
 
 

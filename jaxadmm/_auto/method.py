@@ -1,5 +1,6 @@
 """`Auto`: the stages of the default method, behind the loop's interface."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxadmm._compiling.targets import Target
 from jaxadmm._core.certificate import Reading
 from jaxadmm._core.epochs import first_epoch
 from jaxadmm._core.interface import (
+    Gait,
     Inspection,
     Iterate,
     Method,
@@ -35,7 +37,7 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows, normalised_rows
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tracing.pytree import static
-from jaxadmm._tuning import Rules, Sweeps
+from jaxadmm._tuning import Rules
 
 
 class Auto(Method):
@@ -56,10 +58,12 @@ class Auto(Method):
     _in_lanes: bool = static(init=False, repr=False, default_factory=bool)
     _uncached: bool = static(init=False, repr=False, default_factory=bool)
     _exact: bool = static(init=False, repr=False, default_factory=bool)
+    _resumable: bool = static(init=False, repr=False, default_factory=bool)
 
     @property
     def _settings(self) -> Recipe:
-        return self._recipe.adapted(self._target, self._in_lanes, self._uncached, self._exact)
+        recipe = self._recipe.adapted(self._target, self._in_lanes, self._uncached)
+        return dataclasses.replace(recipe, exact=self._exact, resumable=self._resumable)
 
     @property
     def _tick_gradients(self) -> int:
@@ -68,8 +72,10 @@ class Auto(Method):
     def _bind(self, problem: Problem, dtype: Any) -> Method:
         return self._replace(_exact=problem.quadratic and problem.A.linear)
 
-    def _placed(self, target: Target, lanes: bool, size: int) -> Method:
-        return self._replace(_target=target, _in_lanes=lanes, _uncached=size > CACHED)
+    def _placed(self, target: Target, lanes: bool, size: int, resumable: bool) -> Method:
+        return self._replace(
+            _target=target, _in_lanes=lanes, _uncached=size > CACHED, _resumable=resumable
+        )
 
     def _rows(self, problem: Problem, dtype: Any) -> Rows:
         return normalised_rows(problem.A, dtype, problem.equalities * self._settings.orthonormal)
@@ -82,10 +88,12 @@ class Auto(Method):
             multipliers = rows.from_user(warm.multipliers)
             inherited = jnp.minimum(warm.penalty, Rules.MOST_INHERITED)
             penalty = jnp.where(warm.scaled & (warm.penalty > 0), inherited, penalty)
-        planned = None
+        planned, gait = None, Gait(mu=zero, damping=zero, radius=zero)
+        if warm is not None and warm.learnt is not None:
+            gait = Gait(mu=warm.learnt.mu, damping=warm.learnt.damping, radius=warm.learnt.radius)
         if self._refines(problem):
             state = self._kind(problem).blank(problem, recipe, x)
-            planned = schedule.first(self._budget(problem), state, x, warm is not None)
+            planned = schedule.first(self._budget(problem), state, gait, x, warm is not None)
         memory = Memory(
             units=Units(
                 metric=jnp.ones_like(x), weights=jnp.ones_like(side), size=zero, lipschitz=zero
@@ -99,8 +107,6 @@ class Auto(Method):
                 blocked=jnp.bool_(False),
                 retry=jnp.bool_(False),
                 limit=zero,
-                # After a warm start, one burst finds the subgradient for Newton steps.
-                longest=jnp.int32(Sweeps.LONGEST if warm is None else recipe.burst),
                 eager=jnp.bool_(True),
             ),
             lag=Lag(violation=zero + jnp.inf, steps=zero),
@@ -121,11 +127,22 @@ class Auto(Method):
             iterate = with_schedule(iterate, old._replace(state=state))
         return rescale(problem, rows, self._settings, iterate, scale, *samples)
 
-    def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, budget: Array | None) -> Sweep:
-        return sweep(problem, rows, self._settings, iterate, budget)
+    def _gait(self, problem: Problem, iterate: Iterate) -> Gait:
+        planned = iterate.memory.schedule
+        return super()._gait(problem, iterate) if planned is None else planned.gait
 
-    def _tick(self, problem: Problem, rows: Rows, iterate: Iterate) -> Sweep:
-        return tick(problem, rows, self._settings, iterate)
+    def _sweep(
+        self,
+        problem: Problem,
+        rows: Rows,
+        iterate: Iterate,
+        pause: Array | None,
+        left: Array | None,
+    ) -> Sweep:
+        return sweep(problem, rows, self._settings, iterate, pause, left)
+
+    def _tick(self, problem: Problem, rows: Rows, iterate: Iterate, left: Array | None) -> Sweep:
+        return tick(problem, rows, self._settings, iterate, left)
 
     def _update(
         self, problem: Problem, rows: Rows, iterate: Iterate, reading: Reading, count: Array

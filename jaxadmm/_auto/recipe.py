@@ -22,14 +22,16 @@ class Recipe:
     interior_sweep: int = 100  # likewise for interior-point steps
     target: Target = Target.HOST
     exact: bool = False  # f is quadratic and the rows are linear, so no step's model can be wrong
+    resumable: bool = False  # the run may be warm
+    central: bool = False  # interior-point steps keep their first mu, and end on the central path
 
-    def adapted(self, target: Target, lanes: bool, uncached: bool, exact: bool) -> "Recipe":
+    def adapted(self, target: Target, lanes: bool, uncached: bool) -> "Recipe":
         """For where it runs, and for lock step, in which steps are cheap beside all else.
 
         So they are if x is `uncached`: a test, and a watched step, pass over memory many times.
         """
         on_device = target is Target.ACCELERATOR
-        changes: dict[str, Any] = {"target": target, "exact": exact}
+        changes: dict[str, Any] = {"target": target}
         if uncached:
             changes |= {"burst": Lanes.LONG_BURST, "unrolled": 2}
         if lanes:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxadmm._core.certificate import Point
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.evaluation import Sample
+from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, norm
 from jaxadmm._scale.scaling import Scale
@@ -29,23 +30,28 @@ class Best(NamedTuple):
         return self._replace(point=self.point._replace(error=factor * self.point.error))
 
 
-def at_start(problem: Problem, tol: Any, scale: Scale, here: Sample, offsets: Array) -> Best:
-    """The start has no multipliers and no error, so any point that is admitted replaces it.
-
-    A violation within the tolerance, or near rounding, is as good as none.
-    """
-    x, root = here.x, eps(here.x) ** 0.5
-    residual = here.gradient + problem.h.subgradient(x, root / scale.metric)
-    violation, terms = norm(problem.clamp(offsets)), norm(scale.geometry.lengths)
-    allowed = tol.feasibility if isinstance(tol, AbsoluteTolerance) else tol * terms
-    point = Point(
+def unproved(problem: Problem, A: Operator, metric: Array, at: Sample, multipliers: Any) -> Point:
+    """A point of dom h that no prox gave, and that has no error. None stands for zero."""
+    x, violation = at.x, norm(problem.clamp(at.rows(A) - problem.b))
+    residual = at.gradient + problem.h.subgradient(x, eps(x) ** 0.5 / metric)
+    residual = residual if multipliers is None else residual + at.pull(A, multipliers)
+    return Point(
         x=x,
-        multipliers=jnp.zeros_like(offsets),
+        multipliers=jnp.zeros_like(problem.b) if multipliers is None else multipliers,
         residual=residual,
-        objective=here.value + problem.h.value(x),
+        objective=at.value + problem.h.value(x),
         stationarity=norm(residual),
         feasibility=violation,
         error=jnp.full_like(violation, jnp.inf),
     )
-    ceiling = jnp.maximum(violation, jnp.maximum(allowed, root * terms))
+
+
+def at_start(problem: Problem, A: Operator, tol: Any, scale: Scale, here: Sample) -> Best:
+    """Any point that is admitted replaces the start.
+
+    A violation within the tolerance, or near rounding, is as good as none.
+    """
+    point, terms = unproved(problem, A, scale.metric, here, None), norm(scale.geometry.lengths)
+    allowed = tol.feasibility if isinstance(tol, AbsoluteTolerance) else tol * terms
+    ceiling = jnp.maximum(point.feasibility, jnp.maximum(allowed, eps(terms) ** 0.5 * terms))
     return Best(point=point, ceiling=jnp.where(jnp.isnan(ceiling), jnp.inf, ceiling))

@@ -20,7 +20,7 @@ class Candidate(NamedTuple):
     x: Array
     subgradient: Array  # of h at x
     multipliers: Array  # in the user's units
-    step: Array  # of the prox that gave the subgradient, which bounds its rounding error
+    step: Array  # of that prox, which bounds the rounding error; zero if it is only an estimate
 
 
 class Point(NamedTuple):

@@ -103,13 +103,14 @@ class _Search(NamedTuple):
     conjugate: Array
     last: Array  # the last squared residual
     steps: Array
+    proof: Array  # the last direction tried
     proved: Array
 
 
-def proves_infeasible(
+def conflicting_rows(
     problem: Problem, A: Operator, offsets: Array, geometry: Geometry, candidate: Candidate
 ) -> Array:
-    """Whether the multipliers, which then diverge, give a Farkas direction d.
+    """Flags for the rows of a Farkas direction d, if the diverging multipliers give one.
 
     With g = A^T d and p the projection of x - t g on dom h, every u in dom h has
     <d, A u - b> >= <d, A p - b> - |x - p| |u - p| / t, and a feasible u needs that at most zero.
@@ -159,6 +160,7 @@ def proves_infeasible(
             conjugate=conjugate,
             last=positive_or_one(square),
             steps=state.steps + 1,
+            proof=direction,
             proved=proved,
         )
 
@@ -167,6 +169,8 @@ def proves_infeasible(
         conjugate=jnp.zeros_like(first),
         last=jnp.ones_like(size),
         steps=jnp.int32(0),
+        proof=first,
         proved=jnp.bool_(False),
     )
-    return loop(lambda s: ~s.proved & (s.steps <= Evidence.CLEANING_STEPS), search, start).proved
+    end = loop(lambda s: ~s.proved & (s.steps <= Evidence.CLEANING_STEPS), search, start)
+    return end.proved & (jnp.abs(end.proof) >= Evidence.INVOLVED * largest(jnp.abs(end.proof)))

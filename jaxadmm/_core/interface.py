@@ -64,6 +64,16 @@ class Situation(NamedTuple):
     limits: Limits | None
     scale: Scale
     stats: Stats
+    left: Array | None  # steps, unless they are unbounded
+    sweep: Array | None  # those of them that the next Newton sweep may take
+
+
+class Gait(NamedTuple):
+    """How Newton steps were going. Zero stands for a fresh start."""
+
+    mu: Array  # over f's energy
+    damping: Array
+    radius: Array  # of the trust region
 
 
 class Refinement(NamedTuple):
@@ -107,7 +117,7 @@ class Method(Node):
         """Check the options against the problem, and give them the working dtype."""
         return self
 
-    def _placed(self, target: Target, lanes: bool, size: int) -> "Method":
+    def _placed(self, target: Target, lanes: bool, size: int, resumable: bool) -> "Method":
         """The method as it runs there, alone or in lock step, on so many variables."""
         return self
 
@@ -118,12 +128,23 @@ class Method(Node):
     def _start(self, problem: Problem, rows: Rows, x: Array, warm: Resume | None) -> Iterate:
         raise NotImplementedError
 
-    def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, budget: Array | None) -> Sweep:
+    def _gait(self, problem: Problem, iterate: Iterate) -> Gait:
+        return Gait(*[jnp.zeros_like(iterate.penalty)] * len(Gait._fields))
+
+    def _sweep(
+        self,
+        problem: Problem,
+        rows: Rows,
+        iterate: Iterate,
+        pause: Array | None,
+        left: Array | None,
+    ) -> Sweep:
+        """It may pause after so many steps, and must end after those that are `left`."""
         raise NotImplementedError
 
-    def _tick(self, problem: Problem, rows: Rows, iterate: Iterate) -> Sweep:
+    def _tick(self, problem: Problem, rows: Rows, iterate: Iterate, left: Array | None) -> Sweep:
         """The least part of a sweep, at a cost that does not depend on the data if it can."""
-        return self._sweep(problem, rows, iterate, None)
+        return self._sweep(problem, rows, iterate, None, left)
 
     @property
     def _tick_gradients(self) -> int:
@@ -193,6 +214,12 @@ class Method(Node):
         raise NotImplementedError
 
 
+class WarmStart(NamedTuple):
+    x: list[Array]
+    multipliers: list[Array]
+    resume: Resume
+
+
 class Task(Node):
     """Everything that one solve needs."""
 
@@ -201,16 +228,20 @@ class Task(Node):
     method: Method
     tol: Any
     max_iter: Array
-    warm: Resume | None
+    max_steps: Array | None
+    smoothing: Array | None
+    warm: WarmStart | None
     history: int = static()
     verbose: bool = static()
+    resumable: bool = static()  # its program can run a warm start
     measured_at_end: bool = static(default=False)  # a float `tol` sees to that anyway
 
     def rows(self) -> Rows:
         return self.method._rows(self.problem, self.x0[0].dtype)
 
     def placed(self, target: Target, lanes: bool = False) -> "Task":
-        return self._replace(method=self.method._placed(target, lanes, self.problem.layout.size))
+        size = self.problem.layout.size
+        return self._replace(method=self.method._placed(target, lanes, size, self.resumable))
 
     def without_f(self) -> "Task":
         return self._replace(problem=self.problem.without_f())

@@ -1,6 +1,7 @@
 """Whether a run failed because a nonlinear row has no gradient where it binds."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxadmm._model.problem import Problem
@@ -8,15 +9,13 @@ from jaxadmm._numerics.vectors import eps, probe
 from jaxadmm._tracing.lifting import programs_in
 from jaxadmm._tuning import Kinks
 
-NO_KINK = -1
-
 
 def possible(problem: Problem) -> bool:
     return not problem.A.linear and any(program.piecewise for program in programs_in(problem.A))
 
 
 def kinked_row(problem: Problem, x: Array, sizes: Array) -> Array:
-    """Its place among the rows of `g` and then `g_ub`, or NO_KINK."""
+    """Flags for the rows, of which the first with a kink is set."""
     lower, upper = problem.h.bounds(x)
     room = jnp.minimum(x - lower, upper - x)
     move = jnp.clip(Kinks.REACH * jnp.maximum(sizes, jnp.abs(x)) * probe(x), -room, room)
@@ -29,4 +28,5 @@ def kinked_row(problem: Problem, x: Array, sizes: Array) -> Array:
     found = sudden & (
         problem.is_equality()[nonlinear] | (values.max(0) + jnp.ptp(values, axis=0) >= 0)
     )
-    return jnp.where(found.any(), jnp.argmax(found), NO_KINK).astype(jnp.int32)
+    first = jnp.asarray(np.flatnonzero(nonlinear))[jnp.argmax(found)]
+    return found.any() & (jnp.arange(nonlinear.size) == first)

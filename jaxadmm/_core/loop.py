@@ -16,9 +16,11 @@ from jaxadmm._core.diagnosis_routine import DIAGNOSIS
 from jaxadmm._core.interface import Pace, Sweep, Task
 from jaxadmm._core.measurement import MEASUREMENT
 from jaxadmm._core.method_routines import INSPECTION, REFINEMENT
+from jaxadmm._core.result import finish
 from jaxadmm._core.routines import Routine
 from jaxadmm._core.solution import Solution
-from jaxadmm._core.state import State, finish, measures, start
+from jaxadmm._core.state import RUNNING, State, measures
+from jaxadmm._core.warm_start import restart_if_due, start
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import is_traced, loop, repeat, select, when
 from jaxadmm._tuning import Lanes
@@ -34,7 +36,8 @@ def run(task: Task, rows: Rows) -> Solution:
 def advance(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     """One round. `docs/auto.md` has it as pseudocode."""
     state = sweep_until_due(task, rows, pace, state)
-    return routines.run_first_due(routines_of(task), task, rows, state)
+    state = routines.run_first_due(routines_of(task), task, rows, state)
+    return restart_if_due(task, rows, state)
 
 
 def routines_of(task: Task) -> list[Routine]:
@@ -52,7 +55,7 @@ def sweep_until_due(task: Task, rows: Rows, pace: Pace, state: State) -> State:
     """The host compiles no sweep for a run that Newton steps finish alone."""
     if is_traced(state):
         return _sweeps(task, rows, pace, state)
-    if any(map(np.asarray, state.due)):
+    if any(map(np.asarray, state.due)) or np.asarray(state.status) != RUNNING:
         return state
     if np.asarray(state.standing.pending) and task.method._refines_first(task.problem):
         return judge(task.without_f(), rows, state)
@@ -63,15 +66,18 @@ def sweep_until_due(task: Task, rows: Rows, pace: Pace, state: State) -> State:
 def _sweeps(task: Task, rows: Rows, pace: Pace, first: State) -> State:
     """Sweep, judge and update, until a routine is due or `pace` calls for a pause."""
 
-    def left(state: State) -> Array | None:
+    def pause(state: State) -> Array | None:
         if pace.steps is None:
             return None
         steps, taken = pace.steps - (state.work - first.work), state.stats.gradient_evaluations
         return steps if pace.until is None else jnp.minimum(steps, pace.until - taken)
 
     def sweep(carry: tuple[State, Array]) -> tuple[State, Array]:
-        swept = task.method._sweep(task.problem, rows, carry[0].iterate, left(carry[0]))
-        return _after(swept, carry[0]), swept.finished
+        state = carry[0]
+        swept = task.method._sweep(
+            task.problem, rows, state.iterate, pause(state), state.steps_left
+        )
+        return _after(swept, state), swept.finished
 
     def tick(state: State) -> State:
         state, finished = when(~state.standing.pending, sweep, (state, jnp.bool_(True)))
@@ -79,7 +85,7 @@ def _sweeps(task: Task, rows: Rows, pace: Pace, first: State) -> State:
         return conclude(state) if pace.steps is None else when(finished, conclude, state)
 
     def keep_going(state: State) -> Array:
-        going, steps = state.running & ~state.due.any(), left(state)
+        going, steps = state.running & ~state.due.any(), pause(state)
         return going if steps is None else going & (steps > 0)
 
     return loop(keep_going, tick, first)
@@ -87,7 +93,7 @@ def _sweeps(task: Task, rows: Rows, pace: Pace, first: State) -> State:
 
 def _after(swept: Sweep, state: State) -> State:
     stats = state.spend(swept.gradients)
-    return state._replace(
+    return state.after_steps(swept.gradients)._replace(
         iterate=swept.iterate, candidate=swept.candidate, at=swept.at, stats=stats
     )
 
@@ -96,10 +102,10 @@ def ticks(task: Task, rows: Rows, state: State) -> State:
     """`_sweeps` for lanes in lock step: a run of known length, with masks in place of branches."""
 
     def tick(number: Array, state: State) -> State:
-        swept = task.method._tick(task.problem, rows, state.iterate)
+        swept = task.method._tick(task.problem, rows, state.iterate, state.steps_left)
         pace = Pace(lenient=number >= Lanes.TICKS - Lanes.LENIENT_TICKS)
         ended = _after(swept, state)
-        paused = state._replace(iterate=ended.iterate, stats=ended.stats)
+        paused = state._replace(iterate=ended.iterate, stats=ended.stats, budget=ended.budget)
         judged = verdict.conclude(task, rows, pace, ended)
         return select(state.sweeping, select(swept.finished, judged, paused), state)
 

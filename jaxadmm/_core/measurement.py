@@ -1,7 +1,7 @@
 """The routine that measures the scale and the limits at the current point.
 
 It visits a point nearby if the rows are nonlinear, then the site, then a point inside the bounds,
-and then, for a float `tol`, the ends of the secants.
+and then, for a float `tol`, the ends of the secants. A scale that is recalled needs only the site.
 """
 
 import functools
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._compiling.stages import stage
-from jaxadmm._core import best
+from jaxadmm._core import best, warm_start
 from jaxadmm._core.interface import Pace, Task
 from jaxadmm._core.routines import Paused, Routine
 from jaxadmm._core.state import State, clock, is_relative, needs_scale
@@ -27,7 +27,7 @@ from jaxadmm._scale.scaling import Scale, measure_scale
 from jaxadmm._tracing.control import as_count, readable, select, when
 from jaxadmm._tuning import Allowances, Measurements
 
-_NEARBY, _SITE, _INTERIOR, _FIRST_SECANT = range(4)
+_RECALLED, _NEARBY, _SITE, _INTERIOR, _FIRST_SECANT = range(5)
 
 
 class _Survey(NamedTuple):
@@ -71,10 +71,17 @@ def _begin(task: Task, rows: Rows, state: State) -> Paused:
         secants=Secants(reach=x, total=x) if is_relative(task) else None,
         gradients=jnp.int32(0),
     )
-    if problem.A.linear:
-        return _asking(survey, x, _SITE, Order.GRADIENT)
-    nearby = shaken(problem, x, jnp.where(old.known, old.sizes, 0))
-    return _asking(survey, nearby, _NEARBY, Order.JACOBIAN)
+    visit, order = _SITE, Order.GRADIENT
+    if not problem.A.linear:
+        x, visit, order = (
+            shaken(problem, x, jnp.where(old.known, old.sizes, 0)),
+            _NEARBY,
+            Order.JACOBIAN,
+        )
+    if state.attempt is None:
+        return _asking(survey, x, visit, order)
+    recalled = _asking(survey, site.x, _RECALLED, Order.GRADIENT)
+    return select(state.attempt.recalled, recalled, _asking(survey, x, visit, order))
 
 
 def _site(rows: Rows, state: State) -> tuple[Site, Array]:
@@ -101,6 +108,8 @@ def _resume(task: Task, rows: Rows, state: State, survey: _Survey, found: Expans
     ]
     if not task.problem.A.linear:
         visits.append((visit == _NEARBY, functools.partial(_nearby, products)))
+    if state.attempt is not None:
+        visits.append((visit == _RECALLED, functools.partial(_recalled, bare, rows, found.at)))
     paused = survey, request(found.at.x, survey.site.multipliers, Order.NOTHING)
     for now, step in visits:
         paused = when(now, lambda paused, step=step: step(paused[0]), paused)  # type: ignore[misc]
@@ -108,6 +117,16 @@ def _resume(task: Task, rows: Rows, state: State, survey: _Survey, found: Expans
         step = functools.partial(_next_secant, bare, found.at.gradient)
         paused = when(visit >= _INTERIOR, lambda paused: step(paused[0]), paused)
     return paused
+
+
+@stage
+def _recalled(task: Task, rows: Rows, at: Sample, survey: _Survey) -> Paused:
+    """Its limits are guesses, to aim at."""
+    survey = survey._replace(here=at, beside=at, judged=jnp.bool_(False), gradients=jnp.int32(1))
+    if is_relative(task):
+        terms, secants = limits.guessed(task.tol, rows.user, survey.site, survey.scale, at)
+        survey = survey._replace(terms=terms, secants=secants)
+    return _asking(survey, at.x, _RECALLED, Order.NOTHING)
 
 
 @stage
@@ -144,7 +163,9 @@ def _at_site(task: Task, rows: Rows, found: Expansion, survey: _Survey) -> Pause
 def _at_interior(task: Task, rows: Rows, found: Expansion, survey: _Survey) -> Paused:
     site, near = survey.site, survey.near.of(task.problem, rows, found.tangent)
     scale, products = measure_scale(*near, site, survey.scale.geometry, found)
-    visits = _FIRST_SECANT - task.problem.A.linear + Allowances.SECANTS * is_relative(task)
+    visits = (
+        _FIRST_SECANT - _NEARBY - task.problem.A.linear + Allowances.SECANTS * is_relative(task)
+    )
     survey = survey._replace(
         beside=found.at,
         scale=scale,
@@ -176,14 +197,14 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
     wait = jnp.where(moved & (count > 0), soon, late)
     newton_length = jnp.where(count == 0, finite_or_zero(inner.gradient / scale.metric), 0)
     due = state.due._replace(measure=jnp.bool_(False))
-    if method._refines_first(problem):
+    if method._refines_first(problem) or (task.resumable and method._refines(problem)):
         due = due._replace(refine=(count == 0) & method._refinement_due(iterate, Pace()))
     if method._scaled:
-        first = best.at_start(problem, task.tol, scale, here, here.rows(rows.user) - problem.b)
+        first = best.at_start(problem, rows.user, task.tol, scale, here)
         kept = select(count == 0, (first, here), (state.best, state.at))
         state = state._replace(best=kept[0], at=kept[1])
     pending = state.standing.pending | ((count > 0) & (found is not None))
-    return state._replace(
+    state = state._replace(
         iterate=iterate,
         standing=state.standing._replace(pending=pending, measured=survey.judged),
         scale=scale,
@@ -194,6 +215,7 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
         stats=state.spend(survey.gradients),
         due=due,
     )
+    return state if state.attempt is None else warm_start.appraised(task, rows, state)
 
 
 def _end(task: Task, rows: Rows, state: State, survey: _Survey) -> State:

@@ -31,7 +31,7 @@ def _propose(task: Task, rows: Rows, state: State, run: Any) -> State:
     made = task.method._refinement(task.problem, rows, state.iterate, state.situation(task), run)
     stats, proposed, no = state.spend(made.gradients), made.proposed, jnp.bool_(False)
     candidate, at = select(made.renewed, (made.candidate, made.at), (state.candidate, state.at))
-    return state._replace(
+    return state.after_steps(made.newton_steps)._replace(
         iterate=made.iterate,
         candidate=candidate,
         at=at,
@@ -88,6 +88,7 @@ def _decide(task: Task, rows: Rows, state: State, memory: tuple[Inspection, Samp
             task.problem, rows, state.iterate, state.situation(task), found, at
         )
 
+    state = state.after_steps(found.gradients)
     return state._replace(
         iterate=when(~found.accepted, leave, state.iterate),
         best=state.best._replace(point=state.best.point._replace(error=inf)),
@@ -98,7 +99,7 @@ def _decide(task: Task, rows: Rows, state: State, memory: tuple[Inspection, Samp
         status=verdict.first_of(
             (found.accepted, Status.CONVERGED),
             (found.exhausted, Status.STALLED),
-            (state.stats.iterations >= task.max_iter, Status.MAX_ITER),
+            (state.is_last(task), Status.MAX_ITER),
         ),
     )
 

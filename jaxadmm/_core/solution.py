@@ -1,15 +1,14 @@
 """What a solve returns."""
 
 import enum
-import math
 import textwrap
-from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxadmm._core import messages
 from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.pytree import Node
 
@@ -27,43 +26,7 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.CONVERGED: "Both residuals meet the tolerance.",
-    Status.MAX_ITER: (
-        "max_iter sweeps were not enough. Resume with warm_start=solution, raise max_iter, or "
-        "loosen tol."
-    ),
-    Status.INFEASIBLE: (
-        "No point in the domain of h meets the constraints. Check A, b, A_ub, b_ub and the "
-        "bounds for a contradiction."
-    ),
-    Status.UNBOUNDED: (
-        "The objective keeps falling as x grows. Bound x with a term such as prox.Box, or check "
-        "the sign of f."
-    ),
-    Status.NONFINITE: (
-        "The data, f, g, g_ub or a gradient gave NaN or infinity. Check the inputs, and use h to "
-        "keep x where the functions are defined."
-    ),
-    Status.STALLED: (
-        "The residuals stopped falling short of the tolerance. Loosen tol, or use float64 inputs "
-        "with jax.config.update('jax_enable_x64', True). Check that f is differentiable. With "
-        "FPADMM, raise the penalty."
-    ),
-}
-_LOCALLY_INFEASIBLE = (
-    "No point nearby meets the constraints: the violation has a local minimum above zero. With g "
-    "or g_ub that evidence is only local. Check the constraints and the bounds for a "
-    "contradiction, or try other starts, as jaxadmm.multistart does."
-)
-_KINK = (
-    "{} has a kink where the run stopped, as abs, maximum and norms have, and rows must be smooth. "
-    "Pass a bound on sum(abs(x)) as h=prox.L1Ball(radius), and one on a norm as prox.L2Ball or "
-    "squared. Write max(a, b) <= 0 as two rows, and abs(a) as a new variable t with -t <= a <= t."
-)
+        return messages.BY_STATUS[self.name]
 
 
 class Stats(NamedTuple):
@@ -75,6 +38,15 @@ class Stats(NamedTuple):
     newton_steps: Array  # factorisations
     penalty: Array  # c, as used in the last sweep
     stepsizes: Array  # lambda, one a block
+
+    @property
+    def counts(self) -> tuple[Array, ...]:
+        return (
+            self.iterations,
+            self.multiplier_updates,
+            self.gradient_evaluations,
+            self.newton_steps,
+        )
 
 
 class History(NamedTuple):
@@ -88,19 +60,70 @@ class History(NamedTuple):
     stepsizes: Array
 
 
-class Resume(NamedTuple):
-    """Where a warm start continues: the last iterate after MAX_ITER, otherwise the best."""
+class Learnt(NamedTuple):
+    """What spares the next run of `Auto` its set-up: the last `Scale`, and the steps' `Gait`.
 
-    x: Any  # flat, or a list of leaves
+    Its shapes depend on the problem's alone, so that any `Solution` can be a loop's first carry.
+    """
+
+    sizes: Any  # zero if nothing was learnt
+    known: Any
+    coupled: Any
+    held: Any
+    curvature: Any
+    metric: Any
+    lengths: Any
+    row_squares: Any
+    mu: Any
+    damping: Any
+    radius: Any
+
+    @classmethod
+    def nothing(cls, x: Any, multipliers: Any) -> Self:
+        zeros, no, rows = np.zeros_like(x), np.zeros(x.shape, bool), np.zeros_like(multipliers)
+        numbers = dict.fromkeys(("mu", "damping", "radius"), zeros[..., 0])
+        flags = dict.fromkeys(("known", "coupled", "held"), no)
+        vectors = dict.fromkeys(("sizes", "curvature", "metric"), zeros)
+        return cls(**vectors, **flags, **numbers, lengths=rows, row_squares=rows)
+
+
+class Source(enum.IntEnum):
+    """Where a warm start finds its point."""
+
+    FIELDS = 0  # the public ones
+    ITERATE = 1  # the run had gone beyond its best point
+    NOTHING = 2  # the point is only evidence against its own problem
+
+    @classmethod
+    def after(cls, status: Any) -> Any:
+        useless = (status >= Status.INFEASIBLE.value) & (status <= Status.NONFINITE.value)
+        ahead, useless = (v.astype(np.int32) for v in (status == Status.MAX_ITER.value, useless))
+        return cls.ITERATE.value * ahead + cls.NOTHING.value * useless
+
+
+class Resume(NamedTuple):
+    """What a warm start needs. Pickles hold these by position, so add to the end."""
+
+    x: Any  # of the last iterate: flat, or a list of leaves
     multipliers: Array
     penalty: Array
     stepsizes: Array
-    scaled: Array  # whether the penalty refers to normalised rows
+    scaled: Any  # whether the penalty refers to normalised rows
     scale: Any = None  # the last that was measured, for the derivative; a result drops it
+    centre: Any = None  # likewise, the point of the central path that `smoothing` asks for
+    learnt: Learnt | None = None
+    source: Any = None
+
+
+class Cause(NamedTuple):
+    reason: Any  # a `Reason`
+    rows: Any  # flags for those at fault
 
 
 class Solution(Node):
     """The best point found and its certificate, in the user's units. A pytree.
+
+    `dataclasses.replace` gives a copy with another `x` or other multipliers, for a warm start.
 
     Attributes:
         x: The point, with the structure of `x0`.
@@ -137,43 +160,54 @@ class Solution(Node):
     _resume: Resume
     multipliers_g: Any = None
     multipliers_g_ub: Any = None
-    _kink: Any = None  # a row at fault, counted through `g` and `g_ub`, or negative
+    _cause: Any = None
+
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        return object.__new__(cls)._replace(**fields)
+
+    def __post_init__(self) -> None:
+        """Only `dataclasses.replace` comes here. A warm start is then to use what the user put."""
+        source = np.full(np.shape(self._resume.source), Source.FIELDS, np.int32)
+        vars(self)["_resume"] = self._resume._replace(source=source)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the last fields."""
-        vars(self).update(dict.fromkeys(("multipliers_g", "multipliers_g_ub", "_kink")) | state)
-
-    def _row_name(self, place: int) -> str:
-        for name, tree in (("g", self.multipliers_g), ("g_ub", self.multipliers_g_ub)):
-            for path, leaf in jax.tree.leaves_with_path(tree):
-                shape = np.shape(leaf)[np.ndim(self.status) :]
-                if place < math.prod(shape):
-                    index = list(map(int, np.unravel_index(place, shape)))
-                    return f"The row {name}(x){jax.tree_util.keystr(path)}{index or ''}"
-                place -= math.prod(shape)
-        return "A row of g or g_ub"
-
-    def _message(self, status: int, kink: int) -> str:
-        if kink >= 0:
-            return _KINK.format(self._row_name(kink))
-        nonlinear = jax.tree.leaves((self.multipliers_g, self.multipliers_g_ub))
-        return (
-            _LOCALLY_INFEASIBLE
-            if nonlinear and status == Status.INFEASIBLE
-            else Status(status).message
+        vars(self).update(dict.fromkeys(("multipliers_g", "multipliers_g_ub")) | state)
+        if "_cause" in state:
+            return
+        old, status = self._resume, np.asarray(self.status)
+        learnt = None if isinstance(old.x, list) else Learnt.nothing(old.x, old.multipliers)
+        vars(self).update(
+            _resume=old._replace(learnt=learnt, source=Source.after(status)),
+            _cause=Cause(reason=0 * status, rows=np.zeros(old.multipliers.shape, bool)),
         )
+
+    def _message(self, status: int, reason: int, rows: np.ndarray) -> str:
+        multipliers = {
+            "A": self.multipliers,
+            "g(x)": self.multipliers_g,
+            "A_ub": self.multipliers_ub,
+            "g_ub(x)": self.multipliers_g_ub,
+        }
+        names = messages.row_names(multipliers, np.ndim(self.status), np.flatnonzero(rows))
+        nonlinear = bool(jax.tree.leaves((self.multipliers_g, self.multipliers_g_ub)))
+        return messages.message(Status(status).name, reason, list(names), nonlinear)
 
     @property
     def message(self) -> str:
-        """What the status means and what to try; for a batch, a line for each status in it."""
-        kinks = np.broadcast_to(-1 if self._kink is None else self._kink, np.shape(self.status))
-        cases = Counter(zip(np.ravel(self.status).tolist(), kinks.ravel().tolist(), strict=True))
-        if np.ndim(self.status) == 0:
-            return self._message(*next(iter(cases)))
-        return "\n".join(
-            f"{cases[case]} {Status(case[0]).name}: {self._message(*case)}"
-            for case in sorted(cases)
-        )
+        """What the status means and what to try; for a batch, a line for each kind of ending."""
+        statuses, reasons = np.ravel(self.status), np.ravel(self._cause.reason)
+        rows = np.reshape(self._cause.rows, (len(statuses), np.shape(self._cause.rows)[-1]))
+        lines = []
+        for status, reason in sorted(set(zip(statuses.tolist(), reasons.tolist(), strict=True))):
+            alike = (statuses == status) & (reasons == reason)
+            text, varied = self._message(status, reason, rows[alike][0]), np.ptp(rows[alike] + 0, 0)
+            text += " Those are the rows of the first such instance." * bool(varied.any())
+            lines.append(
+                f"{alike.sum()} {Status(status).name}: {text}" if self.status.ndim else text
+            )
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         if (

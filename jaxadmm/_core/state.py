@@ -1,25 +1,26 @@
-"""What the loop carries, from its first value to the `Solution`."""
+"""What the loop carries, and its first value."""
 
-from typing import Any, NamedTuple
+import operator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core import diagnosis, history, kinks, progress
+from jaxadmm._core import diagnosis, history
 from jaxadmm._core.best import Best
 from jaxadmm._core.certificate import Candidate, Point
 from jaxadmm._core.interface import Iterate, Situation, Task
-from jaxadmm._core.solution import Resume, Solution, Stats, Status
+from jaxadmm._core.messages import Reason
+from jaxadmm._core.solution import Resume, Stats, Status
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.evaluation import Sample, unsampled
-from jaxadmm._model.layout import Layout, split
-from jaxadmm._model.problem import Problem
 from jaxadmm._scale import limits, scaling
 from jaxadmm._scale.rows import Rows
-from jaxadmm._tracing.control import select, typed_as, when
+from jaxadmm._tracing.control import readable, typed_as
 from jaxadmm._tuning import Measurements
 
 RUNNING = -1
+WARM, NEARBY, COLD = range(3)  # a run from a warm start, cold from its point, or cold from x0
 
 
 class Due(NamedTuple):
@@ -59,6 +60,22 @@ class Watch(NamedTuple):
     feasibility: Array  # after the last sweep whose number was a power of two
 
 
+class Budget(NamedTuple):
+    """Of first-order and Newton steps."""
+
+    left: Array
+    sweep: Array  # the most Newton steps before the host looks at its clock
+    reason: Array  # that a run which spends it gives
+
+
+class Attempt(NamedTuple):
+    kind: Array
+    x0: Array
+    recalled: Array  # the scale is the last solve's, and stands in for the first measurement
+    distance: Array  # of a warm start from a solution, in that scale
+    earlier: tuple[Array, ...]  # the `counts` of the attempts before it
+
+
 class State(NamedTuple):
     iterate: Iterate
     candidate: Candidate
@@ -74,6 +91,9 @@ class State(NamedTuple):
     watch: Watch
     stats: Stats
     recorder: history.Recorder | None
+    budget: Budget | None
+    attempt: Attempt | None  # None if the run is surely cold
+    conflict: Array  # the rows in a proof of infeasibility
     due: Due
     status: Array  # a `Status`, or RUNNING
 
@@ -83,7 +103,39 @@ class State(NamedTuple):
 
     @property
     def unfinished(self) -> Array:
-        return self.running | self.due.measure
+        going = self.running | self.due.measure
+        return going if self.attempt is None else going | self.restarts
+
+    @property
+    def restarts(self) -> Array:
+        """The host may ask."""
+        assert self.attempt is not None
+        status, kind, waiting = map(readable, (self.status, self.attempt.kind, self.due.diagnose))
+        return (status > Status.MAX_ITER.value) & (kind < COLD) & ~waiting
+
+    @property
+    def spent(self) -> Array:
+        return jnp.bool_(False) if self.budget is None else self.budget.left <= 0
+
+    @property
+    def steps_left(self) -> Array | None:
+        return None if self.budget is None else self.budget.left
+
+    @property
+    def totals(self) -> Stats:
+        """Over all attempts."""
+        if self.attempt is None:
+            return self.stats
+        counts = map(operator.add, self.stats.counts, self.attempt.earlier)
+        return self.stats._replace(**dict(zip(Stats._fields, counts, strict=False)))
+
+    def is_last(self, task: Task) -> Array:
+        last = self.totals.iterations >= task.max_iter
+        return last if self.budget is None else last | self.spent
+
+    def after_steps(self, count: Array) -> "State":
+        budget = self.budget and self.budget._replace(left=self.budget.left - count)
+        return self._replace(budget=budget)
 
     @property
     def sweeping(self) -> Array:
@@ -105,6 +157,8 @@ class State(NamedTuple):
             limits=self.limits,
             scale=self.scale,
             stats=self.stats,
+            left=self.steps_left,
+            sweep=self.budget and jnp.minimum(self.budget.left, self.budget.sweep),  # type: ignore[arg-type]
         )
 
     def spend(self, gradients: Array | int) -> Stats:
@@ -131,27 +185,21 @@ def clock(task: Task, stats: Stats) -> Array:
     return jnp.maximum(stats.iterations, stats.gradient_evaluations // Measurements.LONG_SWEEP)
 
 
-def _flat(layout: Layout, x: Any) -> Array:
-    """`Resume.x` is a list of leaves if its solve was laid out by device, and otherwise flat."""
-    if isinstance(x, list):
-        return layout.flatten(x)
-    return x if layout.shares == 1 else layout.flatten(split(x, layout.shapes))
-
-
-def start(task: Task, rows: Rows) -> State:
-    problem, warm, x = task.problem, task.warm, task.problem.layout.flatten(task.x0)
-    multipliers = jnp.zeros_like(problem.b)
-    if warm is not None:
-        warm = warm._replace(x=_flat(problem.layout, warm.x))
-        usable = jnp.all(jnp.isfinite(warm.x)) & jnp.all(jnp.isfinite(warm.multipliers))
-        x = jnp.where(usable, warm.x, x)
-        multipliers = problem.clamp(jnp.where(usable, warm.multipliers, 0))
-        warm = warm._replace(multipliers=multipliers)
+def state_at(
+    task: Task, rows: Rows, x: Array, warm: Resume | None, budget: Budget | None = None
+) -> State:
+    """The first of an attempt, with the `budget` that earlier ones have left."""
+    problem = task.problem
+    multipliers = jnp.zeros_like(problem.b) if warm is None else warm.multipliers
     x = problem.h.project(x)
     iterate = task.method._start(problem, rows, x, warm)
     inf, zero, no = jnp.full((), jnp.inf, x.dtype), jnp.int32(0), jnp.bool_(False)
     status = jnp.where(problem.h.invalid(), Status.INFEASIBLE.value, RUNNING)
     status = jnp.where(diagnosis.has_nan(problem, rows), Status.NONFINITE.value, status)
+    if budget is None and task.max_steps is not None:
+        budget = Budget(left=task.max_steps, sweep=task.max_steps, reason=jnp.int32(Reason.STEPS))
+    if budget is not None:
+        status = jnp.where((status == RUNNING) & (budget.left <= 0), Status.MAX_ITER.value, status)
     unjudged = Point(
         x=x,
         multipliers=jnp.zeros_like(problem.b),
@@ -198,61 +246,12 @@ def start(task: Task, rows: Rows) -> State:
             stepsizes=iterate.stepsizes,
         ),
         recorder=history.empty(task.history, iterate.stepsizes) if task.history else None,
+        budget=budget,
+        attempt=None,
+        conflict=jnp.zeros(problem.b.shape, bool),
         due=Due(
             refine=no, measure=(status == RUNNING) & needs_scale(task), diagnose=no, inspect=no
         ),
         status=status.astype(jnp.int32),
     )
     return typed_as(state, x)
-
-
-def finish(task: Task, rows: Rows, state: State) -> Solution:
-    """The solution, with x and the residual still flat."""
-    iterate, status = state.iterate, state.status
-    # A success, and a proof of infeasibility or unboundedness, belong to the last point.
-    last = (status == Status.CONVERGED.value) | (status == Status.UNBOUNDED.value)
-    last |= (status == Status.INFEASIBLE.value) & state.best.admits(state.latest)
-    best = select(last, state.latest, state.best.point)
-    judged = best.stationarity < jnp.inf
-    cut_short = status == Status.MAX_ITER.value
-    resume = Resume(
-        x=jnp.where(cut_short, iterate.x, best.x),
-        multipliers=jnp.where(cut_short, rows.to_user(iterate.multipliers), best.multipliers),
-        penalty=jnp.where(cut_short, iterate.penalty, state.stats.penalty),
-        stepsizes=iterate.stepsizes,
-        scaled=jnp.bool_(task.method._scaled),
-        scale=state.scale,
-    )
-    solution = Solution(
-        x=best.x,
-        **task.problem.sections.named(best.multipliers),
-        objective=jnp.where(judged, best.objective, jnp.nan),
-        residual=jnp.where(judged, best.residual, jnp.nan),
-        stationarity=jnp.where(judged, best.stationarity, jnp.nan),
-        feasibility=jnp.where(judged, best.feasibility, jnp.nan),
-        status=status,
-        success=status == Status.CONVERGED.value,
-        stats=state.stats,
-        history=None if state.recorder is None else state.recorder.rows,
-        _resume=resume,
-        _kink=_kink(task.problem, state),
-    )
-    if task.verbose:
-        progress.report_end(history.entry(state.stats, best), status)
-    return typed_as(solution, best.x)
-
-
-def _kink(problem: Problem, state: State) -> Array | None:
-    if not kinks.possible(problem):
-        return None
-    stuck = (state.status == Status.STALLED.value) | (state.status == Status.MAX_ITER.value)
-    x, sizes = state.iterate.x, state.scale.geometry.sizes
-    return when(stuck, lambda _: kinks.kinked_row(problem, x, sizes), jnp.int32(kinks.NO_KINK))
-
-
-def structured(task: Task, solution: Solution) -> Solution:
-    layout, resume = task.problem.layout, solution._resume._replace(scale=None)
-    if layout.shares > 1:
-        resume = resume._replace(x=split(resume.x, layout.shapes, layout.shares))
-    x, residual = map(layout.unflatten, (solution.x, solution.residual))
-    return solution._replace(x=x, residual=residual, _resume=resume)

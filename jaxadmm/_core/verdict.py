@@ -96,7 +96,7 @@ def _decision(
     stalled = update.exhausted | (watch.rounded >= Stopping.ROUNDED_PATIENCE)
     if method._patience is not None:
         stalled |= watch.idle >= method._patience
-    last = count >= task.max_iter
+    last = new.is_last(task)
     # Past a certified point the run goes on towards its aim, but not for long.
     settled = (reading.errors.aimed <= 1) | (watch.idle >= Stopping.SETTLING)
     settled = jnp.where(standing.refined, standing.settled, settled)
@@ -135,7 +135,7 @@ def _is_stuck(old: State, new: State) -> Array:
 
 
 def _recorded(task: Task, state: State, swept: Array) -> State:
-    entry, standing = history.entry(state.stats, state.latest), state.standing
+    entry, standing = history.entry(state.totals, state.latest), state.standing
     if task.verbose:
         progress.report_sweep(entry, swept | (standing.refined & ~standing.measured))
     return state._replace(recorder=state.recorder and history.record(state.recorder, entry))

@@ -54,7 +54,9 @@ class AdapFista(Node):
         checks.scalar_above("curvature - convexity", self.curvature - self.convexity)
         checks.integer("max_steps", self.max_steps, 1)
 
-    def _solve(self, problem: Subproblem, at_center: BlockResult) -> BlockResult:
+    def _solve(
+        self, problem: Subproblem, at_center: BlockResult, left: Array | None = None
+    ) -> BlockResult:
         first = jnp.asarray(self.curvature, problem.center.dtype)
         if self.reuse_curvature:
             first = jnp.maximum(first, at_center.curvature / 2)
@@ -65,7 +67,13 @@ class AdapFista(Node):
             jnp.ones_like(first),
             ~jnp.isfinite(at_center.value + jnp.sum(at_center.gradient)),
         )
-        return loop(lambda s: ~s.stopped, lambda s: self._trial(problem, s), start).result
+
+        def keep_going(state: _State) -> Array:
+            return (
+                ~state.stopped if left is None else ~state.stopped & (state.result.gradients < left)
+            )
+
+        return loop(keep_going, lambda s: self._trial(problem, s), start).result
 
     def _trial(self, problem: Subproblem, state: _State) -> _State:
         last, lead, weight, tau, _ = state

@@ -14,12 +14,13 @@ from jaxadmm._core.interface import Iterate, Method, Sweep, Update
 from jaxadmm._core.solution import Resume
 from jaxadmm._model.evaluation import linearised
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import huge, norm
+from jaxadmm._numerics.vectors import eps, huge, norm
 from jaxadmm._paper.blocks import count_blocks, find_runs
 from jaxadmm._paper.fista import AdapFista
 from jaxadmm._paper.state import Pass, Settings
 from jaxadmm._paper.sweep import sweep
 from jaxadmm._scale.rows import Rows, unscaled_rows
+from jaxadmm._tracing.control import select
 from jaxadmm._tracing.pytree import Node, static
 from jaxadmm._tuning import Rules
 
@@ -128,7 +129,14 @@ class PaperMethod(Method):
         memory = _Memory(first_epoch(x), jnp.ones_like(stepsizes), zero, zero)
         return Iterate(x, multipliers, penalty, stepsizes, memory)
 
-    def _sweep(self, problem: Problem, rows: Rows, iterate: Iterate, budget: Array | None) -> Sweep:
+    def _sweep(
+        self,
+        problem: Problem,
+        rows: Rows,
+        iterate: Iterate,
+        pause: Array | None,
+        left: Array | None,
+    ) -> Sweep:
         x, multipliers, penalty, stepsizes, memory = iterate
 
         def pressure(x: Array) -> Array:
@@ -136,7 +144,7 @@ class PaperMethod(Method):
 
         accuracy = 0.01 * memory.limit / stepsizes.size**0.5
         settings = Settings(
-            penalty, accuracy, self._adaptive, self.blocks, _unwrap(self.block_solver)
+            penalty, accuracy, self._adaptive, self.blocks, _unwrap(self.block_solver), left
         )
         start = Pass(
             x=x,
@@ -157,6 +165,11 @@ class PaperMethod(Method):
                 for run in find_runs(problem.h, self.blocks)
             ]
         )
+        if left is not None:  # a block that was cut short has no subgradient until a prox gives one
+            short = problem.h.tie(step) * eps(step) ** 0.5
+            point = problem.h.prox(source := end.x + short * end.subgradient, short)
+            mended = end._replace(x=point, subgradient=(source - point) / short), short
+            end, step = select(end.gradients >= left, mended, (end, step))
         memory = memory._replace(curvatures=end.curvatures, descent=end.descent)
         return Sweep(
             iterate=Iterate(x, multipliers, penalty, end.stepsizes, memory),

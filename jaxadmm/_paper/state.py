@@ -25,3 +25,4 @@ class Settings(NamedTuple):
     adaptive: bool  # A-BIPP rather than BIPP
     blocks: str
     solver: Any  # None, an `AdapFista`, or a user's function
+    most: Array | None  # gradients in the sweep

@@ -1,6 +1,7 @@
 """One pass over the blocks: BIPP, and A-BIPP with its halving search (sections 3.1 and 6.1)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxadmm._paper.blocks import Run, find_runs, restrict_objective, restrict_o
 from jaxadmm._paper.fista import AdapFista
 from jaxadmm._paper.state import MAX_HALVINGS, Pass, Settings
 from jaxadmm._paper.subproblem import BlockResult, Subproblem
-from jaxadmm._tracing.control import loop, repeat
+from jaxadmm._tracing.control import loop, repeat, when
 
 
 def sweep(problem: Problem, A: Operator, settings: Settings, state: Pass) -> Pass:
@@ -39,7 +40,8 @@ def _block_step(
             restrict_objective(problem, run, i, state.x), run.h(i), restrict_operator(A, run, i),
             state.pressure, problem.clamp, settings.accuracy,
         )  # fmt: skip
-        found = _search(problem, settings, block, state.curvatures[index])
+        left = None if settings.most is None else settings.most - state.gradients
+        found = _search(problem, settings, block, state.curvatures[index], left)
         result = found.result
         return Pass(
             put(state.x, offset, result.u),
@@ -51,7 +53,9 @@ def _block_step(
             state.gradients + result.gradients,
         )
 
-    return step
+    if settings.most is None:
+        return step
+    return lambda i, state: when(state.gradients < settings.most, functools.partial(step, i), state)
 
 
 class _Attempt(NamedTuple):
@@ -63,7 +67,9 @@ class _Attempt(NamedTuple):
     accepted: Array
 
 
-def _search(problem: Problem, settings: Settings, block: Subproblem, curvature: Array) -> _Attempt:
+def _search(
+    problem: Problem, settings: Settings, block: Subproblem, curvature: Array, left: Array | None
+) -> _Attempt:
     """Solve one block, halving its stepsize until the descent inequality holds."""
     center, zero = block.center, jnp.zeros_like(block.stepsize)
 
@@ -80,7 +86,9 @@ def _search(problem: Problem, settings: Settings, block: Subproblem, curvature: 
             jnp.bool_(False),
             jnp.int32(1),
         )
-        result = _solve_block(settings.solver, sub, before)
+        result = _solve_block(
+            settings.solver, sub, before, None if left is None else left - last.result.gradients
+        )
         move = result.u - center
         image, moved = sub._A.apply(move), dot(move, move)
         terms = sub._h.value(center), sub._h.value(result.u)
@@ -99,6 +107,7 @@ def _search(problem: Problem, settings: Settings, block: Subproblem, curvature: 
         hopeless = ~jnp.isfinite(value + jnp.sum(gradient))
         accepted = hopeless | (result.succeeded & (descent >= needed - slack))
         result = result._replace(gradients=last.result.gradients + result.gradients)
+        accepted |= left is not None and result.gradients >= left
         return _Attempt(result, stepsize, image, descent, last.tries + 1, accepted)
 
     nothing = BlockResult(center, zero, center, center, curvature, jnp.bool_(False), jnp.int32(0))
@@ -108,9 +117,11 @@ def _search(problem: Problem, settings: Settings, block: Subproblem, curvature: 
     return loop(lambda a: ~a.accepted & (a.tries <= MAX_HALVINGS), attempt, first)
 
 
-def _solve_block(solver: Any, sub: Subproblem, before: BlockResult) -> BlockResult:
+def _solve_block(
+    solver: Any, sub: Subproblem, before: BlockResult, left: Array | None
+) -> BlockResult:
     if solver is None or isinstance(solver, AdapFista):
-        return (solver or AdapFista())._solve(sub, before)
+        return (solver or AdapFista())._solve(sub, before, left)
     answer = solver(sub)
     if (
         not isinstance(answer, tuple)

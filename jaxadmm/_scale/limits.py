@@ -92,6 +92,16 @@ def no_secants(tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
     return Secants(reach=reach, total=jnp.zeros_like(reach))
 
 
+def guessed(
+    tol: Array, A: Operator, site: Site, scale: Scale, here: Sample
+) -> tuple[RowTerms, Secants]:
+    """From a scale alone. The limits that follow prove nothing."""
+    lengths, secants = scale.geometry.lengths, no_secants(tol, site, scale, here)
+    total = Allowances.SECANTS * jnp.sqrt(_share(tol)) * scale.curvature * secants.reach
+    terms = RowTerms(forces=jnp.abs(here.pull(A, site.multipliers)), rows=lengths, lengths=lengths)
+    return terms, secants._replace(total=total)
+
+
 def limits_at(
     tol: Array, site: Site, geometry: Geometry, here: Sample, rows: RowTerms, secants: Secants
 ) -> Limits:

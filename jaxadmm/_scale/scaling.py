@@ -87,13 +87,20 @@ def measure_alone(
         site, scale = carry
         geometry = measure_geometry(problem, rows, site, scale.geometry, 1 / scale.metric)
         scale = measure_scale(problem, rows, site, geometry, found)[0]
-        # The step is short, so that only what is at a bound or a kink counts as held.
-        steps = eps(x) ** 0.25 / scale.metric
-        source = x - steps * force
-        return site._replace(subgradient=(source - problem.h.prox(source, steps)) / steps), scale
+        return site._replace(subgradient=resisting(problem, x, force, scale.metric)), scale
 
     site = Site(x=x, subgradient=0 * x, multipliers=multipliers, first_magnitudes=jnp.abs(x))
     return repeat(2, measure, (site, unmeasured(problem, x)))
+
+
+def resisting(problem: Problem, x: Array, force: Array, metric: Array) -> Array:
+    """The subgradient of h that best balances a force, by a prox step.
+
+    That is short, so that only what is at a bound or a kink counts as held.
+    """
+    steps = eps(x) ** 0.25 / metric
+    source = x - steps * force
+    return (source - problem.h.prox(source, steps)) / steps
 
 
 def _stiffness(geometry: Geometry, curvature: Array, slope: Array) -> Array:

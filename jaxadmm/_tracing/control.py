@@ -142,8 +142,10 @@ def _first_in_lanes_rule(size: int, mapped: list[Any], condition: Array, pairs: 
     return _first_in_lanes(condition, list(map(alike, pairs, mapped[1]))), list(map(any, mapped[1]))
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
+def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` on trees. On a CPU, a branch that copies compiles sooner than several loops."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
 
     def masked(pairs: Pairs) -> list[Array]:
         return [jnp.where(condition, *pair) for pair in pairs]

@@ -1,6 +1,6 @@
 """Drive a bare solve from the host: stages compile when first due, and Ctrl-C works."""
 
-import time
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +11,15 @@ from jaxadmm._compiling.stages import briefly, stage
 from jaxadmm._compiling.targets import default_target
 from jaxadmm._core import loop
 from jaxadmm._core.interface import Pace, Task
+from jaxadmm._core.messages import Reason
+from jaxadmm._core.result import finish, structured
 from jaxadmm._core.solution import Solution, Status
-from jaxadmm._core.state import RUNNING, State, finish, start, structured
+from jaxadmm._core.state import RUNNING, State
+from jaxadmm._core.warm_start import start
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.lifting import programs_in
+from jaxadmm._transforms.deadline import running_clock
 
 _SECONDS = 0.5  # of one round
 _FIRST_STEPS = 16  # whatever they cost; the time that they take decides how many come next
@@ -23,6 +27,8 @@ _GROWTH = 64  # the most by which a round's steps exceed those already timed
 _BRIEF_OPERATIONS = 1e7  # unoptimised, these take about as long as a bare call's Python
 _PASSES, _FIXED = 50, 40  # that a step makes over x, and the entries that starting one is worth
 _SHORT_SOLVE = 400  # gradients; few solves take fewer
+_MOST_STEPS, _TICK = 2**28, 1e-6  # in a round, so that counts fit; and the least time that it takes
+_MAX_ITER: Any = np.int32(Status.MAX_ITER)
 
 
 @stage
@@ -53,30 +59,63 @@ def _awaits_judgement(state: State) -> bool:
     return bool(np.asarray(state.standing.refined) and np.asarray(state.standing.pending))
 
 
-def run(task: Task, observe: Callable[[State], bool] | None = None) -> Solution:
-    """The result does not depend on where the rounds end.
+def run(
+    task: Task, seconds: float | None = None, observe: Callable[[State], bool] | None = None
+) -> Solution:
+    """Without `seconds`, the result does not depend on where the rounds end.
 
     `observe` sees the state after each sweep, and cuts the run short by returning true.
     """
-    with jax.default_matmul_precision("highest"):
-        given = task.problem
-        f = jax.device_put({"f": given.f, "structure": given.structure, "pattern": given.pattern})
-        task = task.placed(default_target())
-        task, rows, state = _start(task.without_f())
-        task = task._replace(problem=task.problem._replace(A=rows.user, **f))
-        steps, done, seen, brief = _FIRST_STEPS, 0, 0, _brief_steps(task.problem)
-        while int(np.asarray(state.status)) == RUNNING:
-            began = time.perf_counter()
+    with jax.default_matmul_precision("highest"), running_clock() as clock:
+        task, rows, state = _prepared(task, timed=seconds is not None)
+        deadline = math.inf if seconds is None else seconds
+        steps, newton_steps, seen, brief = _FIRST_STEPS, 1, 0, _brief_steps(task.problem)
+        while int(np.asarray(state.status)) == RUNNING or state.restarts:
+            if (began := clock.elapsed) >= deadline:
+                state = _out_of_time(task, rows, state)
+                break
+            if seconds is not None:
+                state = _with_budget(state, sweep=np.int32(newton_steps))
+            before = _work(state)
             # Optimised code rounds differently, so the clock must not decide when it takes over.
-            until = np.int32(brief) if done < brief else None
-            with briefly(done < brief):
+            until = np.int32(brief) if before[0] < brief else None
+            with briefly(until is not None):
                 pace = Pace(steps=np.int32(1 if observe else steps), until=until)
                 state = loop.advance(task, rows, pace, state)
             watched = observe is not None and not _awaits_judgement(state)
             if watched and seen < (seen := int(state.stats.iterations)) and observe(state):  # type: ignore[misc]
-                stopped: Any = np.int32(Status.MAX_ITER)
-                return _finish(task.without_f(), rows, state._replace(status=stopped))
-            before, done = done, int(np.asarray(state.stats.gradient_evaluations))
-            rate = min(_SECONDS / (time.perf_counter() - began), _GROWTH)
-            steps = int(min(max((done - before) * rate, _FIRST_STEPS), 2**28))
+                state = state._replace(status=_MAX_ITER)
+                break
+            taken, now = _work(state) - before, clock.elapsed
+            rate = min(min(_SECONDS, (deadline - now) / 2) / max(now - began, _TICK), _GROWTH)
+            steps = int(np.clip(taken[0] * rate, _FIRST_STEPS, _MOST_STEPS))
+            newton_steps = max(int(taken[1] * rate), 1) if taken[1] else newton_steps
         return _finish(task.without_f(), rows, state)
+
+
+def _prepared(task: Task, timed: bool) -> tuple[Task, Rows, State]:
+    """Cold and warm runs share their stages."""
+    given, task = (
+        task.problem,
+        task._replace(resumable=True, smoothing=None).placed(default_target()),
+    )
+    f = jax.device_put({"f": given.f, "structure": given.structure, "pattern": given.pattern})
+    if timed and task.max_steps is None:
+        task = task._replace(max_steps=np.int32(np.iinfo(np.int32).max))
+    task, rows, state = _start(task.without_f())
+    return task._replace(problem=task.problem._replace(A=rows.user, **f)), rows, state
+
+
+def _work(state: State) -> np.ndarray:
+    return np.array([state.stats.gradient_evaluations, state.stats.newton_steps])
+
+
+def _with_budget(state: State, **changes: Any) -> State:
+    return state._replace(budget=state.budget and state.budget._replace(**changes))
+
+
+def _out_of_time(task: Task, rows: Rows, state: State) -> State:
+    if _awaits_judgement(state):
+        state = loop.judge(task.without_f(), rows, state)
+    spent = _with_budget(state, left=np.int32(0), reason=np.int32(Reason.SECONDS))
+    return spent._replace(status=_MAX_ITER)

@@ -20,9 +20,11 @@ from jaxadmm._core.diagnosis_routine import DIAGNOSIS
 from jaxadmm._core.interface import Task
 from jaxadmm._core.measurement import MEASUREMENT
 from jaxadmm._core.method_routines import INSPECTION, REFINEMENT
+from jaxadmm._core.result import finish
 from jaxadmm._core.routines import Routine
 from jaxadmm._core.solution import Solution, Status
-from jaxadmm._core.state import State, finish, needs_scale, start
+from jaxadmm._core.state import State, needs_scale
+from jaxadmm._core.warm_start import restart, start
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing import control
 from jaxadmm._transforms.instances import Instances
@@ -149,6 +151,8 @@ def _solve_part(
         table = steps(table)
         table = run(DIAGNOSIS, plan.rescues, table)
         table = run(INSPECTION, plan.checks, table)
+        if task.resumable:
+            table = if_due(lambda state: state.restarts, restart, plan.checks, table)
         return table
 
     none = jnp.zeros((), task.x0[0].dtype)

@@ -7,7 +7,7 @@ import jax
 from jaxadmm._compiling import mergeable
 from jaxadmm._compiling.targets import Target
 from jaxadmm._core.interface import Task
-from jaxadmm._core.state import start
+from jaxadmm._core.warm_start import start
 from jaxadmm._linear.choice import solver_for
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver

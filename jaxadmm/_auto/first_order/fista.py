@@ -75,15 +75,25 @@ def at_rest(x: Array, lipschitz: Array) -> Momentum:
 
 
 def burst(
-    problem: Problem, rows: Rows, recipe: Recipe, sub: Subproblem, state: Momentum
+    problem: Problem,
+    rows: Rows,
+    recipe: Recipe,
+    sub: Subproblem,
+    state: Momentum,
+    most: Array | None = None,
 ) -> tuple[Momentum, Report]:
+    """With `most` steps left, it skips as many of its first as it must."""
     M, metric = state.lipschitz, sub.metric
     length = 1 / M
     steps = length / metric
+    skipped = 0 if most is None else jnp.maximum(recipe.burst - most, 0)
 
     def momentum(i: Array | int) -> Array:
-        age = state.age + jnp.asarray(i, M.dtype)
+        age = state.age + jnp.asarray(i if most is None else i - skipped, M.dtype)
         return age / (age + 1)
+
+    def unless_skipped(i: Array, new: Any, old: Any) -> Any:
+        return new if most is None else select(i >= skipped, new, old)
 
     def step(i: Array, x: Array, w1: Array) -> tuple[Array, ...]:
         image, jacobian = rows.scaled.linearised(x)
@@ -98,7 +108,8 @@ def burst(
 
     def turn(i: Array, carry: Any) -> Any:
         for j in range(recipe.unrolled):
-            carry = step(recipe.unrolled * i + j, *carry)[:2]
+            number = recipe.unrolled * i + j
+            carry = unless_skipped(number, step(number, *carry)[:2], carry)
         return carry
 
     if bare:
@@ -107,7 +118,7 @@ def burst(
     def watched(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, x1, _, w1, _, _, _ = carry
         following, w, source, multipliers = step(bare + i, x, w1)
-        return following, x, x1, w, w1, source, multipliers
+        return unless_skipped(bare + i, (following, x, x1, w, w1, source, multipliers), carry)
 
     # XLA's CPU runtime wakes another thread when about ten operations are ready at once, which
     # costs more than a small step. So the slots that `watched` only writes wait for `length`.
@@ -139,7 +150,7 @@ def burst(
         multipliers=multipliers,
     )
     curvature = 1 - agreement / moved  # along the last move, over M
-    age = state.age + recipe.burst
+    age = state.age + jnp.asarray(recipe.burst - skipped, M.dtype)
     advanced = Momentum(
         x=x,
         x_before=x1,

@@ -94,7 +94,10 @@ def _budget(iterate: Iterate, now: Situation, push: Array) -> Array:
     special = repeats | (iterate.memory.units.length(x - known.at.x) <= push)
     cold = ~anywhere(known.multipliers != 0)
     usual = jnp.maximum(Saddles.LEAST_STEPS, Saddles.EFFORT * work)
-    return jnp.where(special & (cold | known.probed), Saddles.SPECIAL_STEPS, usual)
+    most = jnp.where(special & (cold | known.probed), Saddles.SPECIAL_STEPS, usual)
+    if now.left is None:
+        return most
+    return jnp.clip(now.left.astype(most.dtype), Saddles.LEAST_STEPS, most)
 
 
 def _push(problem: Problem, now: Situation, metric: Array) -> Array:

@@ -19,40 +19,45 @@ from jaxadmm._tuning import Rules, Sweeps
 
 
 def sweep(
-    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, budget: Array | None
+    problem: Problem,
+    rows: Rows,
+    recipe: Recipe,
+    iterate: Iterate,
+    pause: Array | None,
+    left: Array | None,
 ) -> Sweep:
-    """It pauses once `budget` steps are spent."""
+    """It pauses after so many steps, and ends after those that are `left`."""
     first = iterate.memory.inner
-    burst = _burst(problem, rows, recipe, iterate)
+    burst = _burst(problem, rows, recipe, iterate, left)
 
     def keep_going(carry: tuple[Inner, Array]) -> Array:
-        return ~carry[1] if budget is None else ~carry[1] & (carry[0].steps < first.steps + budget)
+        return ~carry[1] if pause is None else ~carry[1] & (carry[0].steps < first.steps + pause)
 
     inner, done = loop(keep_going, lambda carry: burst(carry[0]), (first, jnp.bool_(False)))
     return _outcome(problem, rows, iterate, inner, done)
 
 
-def tick(problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate) -> Sweep:
+def tick(
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, left: Array | None
+) -> Sweep:
     """A sweep that pauses after one burst."""
-    inner, done = _burst(problem, rows, recipe, iterate)(iterate.memory.inner)
+    inner, done = _burst(problem, rows, recipe, iterate, left)(iterate.memory.inner)
     return _outcome(problem, rows, iterate, inner, done)
 
 
 def _burst(
-    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, left: Array | None
 ) -> Callable[[Inner], tuple[Inner, Array]]:
     """The function that takes a burst, and says whether that ends the sweep."""
     sub, region = subproblem(iterate), iterate.memory.region
 
     def advance(inner: Inner) -> tuple[Inner, Array]:
-        momentum, report = fista.burst(problem, rows, recipe, sub, inner.momentum)
-        steps = inner.steps + recipe.burst
-        enough = (
-            solved(iterate, report)
-            | (region.length(momentum.x - iterate.x) > region.radius)
-            | (steps >= inner.longest)
-        )
-        done = report.stable & enough
+        most = None if left is None else left - (inner.steps - iterate.memory.inner.steps)
+        momentum, report = fista.burst(problem, rows, recipe, sub, inner.momentum, most)
+        steps = inner.steps + (recipe.burst if most is None else jnp.minimum(most, recipe.burst))
+        outside = region.length(momentum.x - iterate.x) > region.radius
+        done = report.stable & (solved(iterate, report) | outside)
+        done |= most is not None and most <= recipe.burst
         done |= misfits(iterate, momentum.lipschitz) & (momentum.step > 0)
         inner = inner._replace(
             momentum=momentum, steps=steps, blocked=inner.blocked | ~report.finite

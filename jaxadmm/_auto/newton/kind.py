@@ -8,7 +8,7 @@ from jax import Array
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._core.certificate import Candidate
-from jaxadmm._core.interface import Iterate, Situation
+from jaxadmm._core.interface import Gait, Iterate, Situation
 from jaxadmm._model.evaluation import Expansion, Request
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows
@@ -65,6 +65,7 @@ class Proposal(NamedTuple):
 
     state: Any
     progress: Progress
+    gait: Gait
     candidate: Candidate
     renewed: Array  # the candidate is at that point
     region: Region  # for first-order steps

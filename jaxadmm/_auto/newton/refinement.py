@@ -76,6 +76,7 @@ def end(context: Context, run: Run) -> Refinement:
     following = run.schedule._replace(
         state=made.state,
         progress=made.progress,
+        gait=made.gait,
         begun=run.schedule.begun | active,
         first=no,
         warm=no,
@@ -86,16 +87,18 @@ def end(context: Context, run: Run) -> Refinement:
     kept = iterate._replace(memory=memory)
     moved = restart(rows, kept, run.at, memory.inner.momentum.lipschitz)
     moved = moved._replace(multipliers=rows.from_user(made.candidate.multipliers))
-    adopted = active & made.progress.converged & jnp.isfinite(run.at.value)
-    subgradient = jnp.where(~adopted & _strays(problem, moved), jnp.nan, made.candidate.subgradient)
     steps = made.progress.steps - jnp.where(old.begun, old.progress.steps, 0)
+    # The last point of a run is measured too, since the next solve will take its scale.
+    last = context.now.left is not None and (steps >= context.now.left) & made.renewed
+    adopted = active & (made.progress.converged | last) & jnp.isfinite(run.at.value)
+    subgradient = jnp.where(~adopted & _strays(problem, moved), jnp.nan, made.candidate.subgradient)
     return Refinement(
         iterate=select(adopted, moved, kept),
         candidate=made.candidate._replace(subgradient=subgradient),
         at=run.at,
         proposed=active,
         renewed=active & made.renewed,
-        misfit=adopted & made.misfit,
+        misfit=adopted & (made.misfit | last),
         settled=made.settled,
         suspect=active & made.suspect,
         newton_steps=jnp.where(active, steps, 0),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._auto.newton.kind import Budget, Context, Progress, no_progress
-from jaxadmm._core.interface import Iterate
+from jaxadmm._core.interface import Gait, Iterate
 from jaxadmm._linear.system import step_cost
 from jaxadmm._numerics.vectors import dots
 from jaxadmm._tuning import Costs, Phases
@@ -19,6 +19,7 @@ from jaxadmm._tuning import Costs, Phases
 class Schedule(NamedTuple):
     state: Any  # the kind's own
     progress: Progress
+    gait: Gait  # after the last sweep, of this solve or the one before
     begun: Array  # a phase has, and may go on
     active: Array  # and it is going on
     due: Array  # the wait is over
@@ -48,15 +49,16 @@ class Schedule(NamedTuple):
         return self.waited * jnp.where(self.progress.direct | ~(left < 1), 1, left)
 
 
-def first(budget: Budget, state: Any, x: Array, warm: bool) -> Schedule:
-    """A warm start is likely to have the right active set, so it waits for one sweep."""
+def first(budget: Budget, state: Any, gait: Gait, x: Array, warm: bool) -> Schedule:
+    """A warm start is likely to have the right active set, so it does not wait."""
     zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
     return Schedule(
         state=state,
         progress=no_progress(x),
+        gait=gait,
         begun=no,
         active=no,
-        due=jnp.bool_(budget.at_once and not warm),
+        due=jnp.bool_(budget.at_once or warm),
         first=jnp.bool_(not warm),
         warm=jnp.bool_(warm),
         wait=zero + (0 if budget.at_once or warm else budget.wait),
@@ -120,6 +122,7 @@ def sweep_ends(context: Context, budget: Budget, progress: Progress, growth: Arr
     ended = progress.converged | (growth > Phases.RUNAWAY)
     ended |= progress.spent >= spent + Costs.SWEEP_OPERATIONS / step_cost(context.problem.A)
     ended |= progress.steps >= taken + context.recipe.interior_sweep
+    ended |= context.now.sweep is not None and progress.steps - taken >= context.now.sweep
     ended |= _over_budget(budget, progress, old.credit)
     return progress.failed | (ended & (progress.steps > taken))
 

@@ -17,7 +17,7 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import change, dots, eps, huge, norm
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import select
-from jaxadmm._tuning import Rescaling, Rules, Sweeps, TrustRegion
+from jaxadmm._tuning import Rescaling, Rules, TrustRegion
 
 
 class Outcome(NamedTuple):
@@ -57,7 +57,6 @@ def update(
         blocked=jnp.bool_(False),
         retry=~accepted,
         limit=jnp.where(accepted, reading.scaled_limit, old.limit),
-        longest=jnp.int32(Sweeps.LONGEST),
         eager=count < recipe.eager_sweeps,
     )
     center = select(accepted, outcome.center, memory.center)

@@ -67,6 +67,8 @@ def rescale(
     memory = iterate.memory
     units = memory.units._replace(lipschitz=_relative(iterate, memory.inner.momentum.lipschitz))
     region = _region(problem, recipe, scale, at, units)
+    if memory.schedule is not None:  # only a warm start has taken Newton steps before
+        region = region.recalling(memory.schedule.gait.radius, memory.schedule.gait.damping > 0)
     region = select(
         first, region, remeasured(memory.region, region, scale.geometry.coupled | recipe.exact)
     )

@@ -36,6 +36,10 @@ class Region(NamedTuple):
             radius=jnp.maximum(self.radius, jnp.where(confirmed, TrustRegion.GROWTH * length, 0))
         )
 
+    def recalling(self, radius: Array, unfinished: Array) -> Self:
+        """A radius that had shrunk says nothing of the next problem, once its own is solved."""
+        return self._replace(radius=jnp.where(unfinished, radius, jnp.maximum(radius, self.radius)))
+
     def at_least(self, sizes: Array) -> Self:
         return self._replace(
             sizes=jnp.maximum(self.sizes, sizes), least=jnp.maximum(self.least, sizes)

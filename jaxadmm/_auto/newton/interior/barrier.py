@@ -61,22 +61,21 @@ def bounds_of(problem: Problem, like: Array) -> Bounds:
     )
 
 
-def _room(bounds: Bounds, push: Array) -> Array:
-    return jnp.minimum(push, Barrier.MOST_PUSH * (bounds.upper - bounds.lower))
+def _room(bounds: Bounds, pushes: Array) -> Array:
+    return jnp.minimum(pushes[:2], Barrier.MOST_PUSH * (bounds.upper - bounds.lower)[None, :])
 
 
-def pushed_inside(bounds: Bounds, x: Array, push: Array) -> Array:
-    """x at least `push` from its bounds."""
-    room = _room(bounds, push)
-    return jnp.clip(x, bounds.lower + room, bounds.upper - room)
+def pushed_inside(bounds: Bounds, x: Array, pushes: Array) -> Array:
+    """x at least so far from each of its bounds. `pushes` has a vector for each pair."""
+    room = _room(bounds, pushes)
+    return jnp.clip(x, bounds.lower + room[0], bounds.upper - room[1])
 
 
-def gaps_at(bounds: Bounds, x: Array, push: Array, mu: Array) -> Array:
+def gaps_at(bounds: Bounds, x: Array, pushes: Array, mu: Array) -> Array:
     """Of an x that has been pushed so."""
-    room = _room(bounds, push)
-    gaps = [jnp.maximum(gap, room) for gap in (x - bounds.lower, bounds.upper - x)]
+    gaps = list(jnp.maximum(jnp.stack([x - bounds.lower, bounds.upper - x]), _room(bounds, pushes)))
     if bounds.kink is not None:  # their duals add up to the weight
-        push = jnp.maximum(push, mu / positive_or_one(bounds.kink))
+        push = jnp.maximum(jnp.minimum(*pushes[2:]), mu / positive_or_one(bounds.kink))
         gaps += [jnp.abs(x) + x + push, jnp.abs(x) - x + push]
     return jnp.where(bounds.paired[0], jnp.stack(gaps), 1)
 

@@ -5,22 +5,21 @@ from jax import Array
 
 from jaxadmm._auto.newton.interior import barrier, smoothed
 from jaxadmm._auto.newton.interior.regularisation import undamped
-from jaxadmm._auto.newton.interior.state import Entry, Interior, Phase, Setting, give
+from jaxadmm._auto.newton.interior.state import Entry, Interior, Local, Phase, Setting, give
 from jaxadmm._auto.rules.trust_region import first_region
 from jaxadmm._core.certificate import Candidate
+from jaxadmm._core.interface import Gait
 from jaxadmm._model.evaluation import Expansion, Sample
 from jaxadmm._numerics.vectors import eps, finite_or_zero, geometric_mean, norm, positive_or_one
 from jaxadmm._tracing.control import select
-from jaxadmm._tuning import Crossover
+from jaxadmm._tuning import Crossover, Projection
 
 
-def begin(
-    setting: Setting, subgradient: Array, multipliers: Array, at: Sample, warm: Array
-) -> Interior:
-    """The state before its first entry, from a point and, if `warm`, from those duals."""
-    (problem, _, bounds, scale, exact), x, zero = setting, at.x, jnp.zeros((), at.x.dtype)
+def begin(setting: Setting, at: Sample) -> Interior:
+    """The state before its first entry."""
+    (problem, _, bounds, scale, recipe), x, zero = setting, at.x, jnp.zeros((), at.x.dtype)
     region = first_region(at, scale.metric, scale.sizes, scale.coupled, problem.h.widths(x))
-    region = region._replace(radius=zero + jnp.inf) if exact else region
+    region = region._replace(radius=zero + jnp.inf) if recipe.exact else region
     sizes, lengths = region.sizes, scale.lengths
     if problem.h.sum_count:
         lengths = jnp.concatenate([lengths, jnp.sqrt(problem.h.sums(x).row_squares(sizes))])
@@ -28,23 +27,15 @@ def begin(
     # A start may have next to no gradient, and yet have to move against f's curvature.
     own = setting.energy(sizes, finite_or_zero(at.gradient), scale.curvature, sizes)
     energy = jnp.where(own > 0, own, geometric_mean(scale.metric * sizes**2, 1))
-    push, mu = (
-        jnp.where(warm, zero + a, b)
-        for a, b in zip(Crossover.WARM, Crossover.EXACT if exact else Crossover.COLD, strict=True)
-    )
-
-    known = jnp.where(warm, finite_or_zero(subgradient), 0)
-    kinked = 0 * x if bounds.kink is None else jnp.clip(known, -bounds.kink, bounds.kink)
-    duals = [kinked - known, known - kinked]
-    duals += [] if bounds.kink is None else [(bounds.kink - kinked) / 2, (bounds.kink + kinked) / 2]
-    multipliers = jnp.pad(jnp.where(warm, finite_or_zero(multipliers), 0), (0, problem.h.sum_count))
-    pairs, none = (jnp.stack(duals), multipliers), jnp.int32(0)
+    push, mu = _cold_entry(setting)
+    multipliers, none = jnp.zeros_like(lengths), jnp.int32(0)
+    pairs = jnp.zeros_like(x, shape=bounds.paired[0].shape), multipliers
     return Interior(
         point=barrier.Point(x=x, gaps=pairs, duals=pairs),
         values=smoothed.Values(x=x, value=at.value, gradient=at.gradient, offsets=multipliers),
         region=region,
         lengths=lengths,
-        entry=Entry(due=jnp.bool_(True), push=push, mu=mu * energy, warm=warm),
+        entry=Entry(due=jnp.bool_(True), push=zero + push, mu=mu * energy),
         phase=Phase(
             penalty=zero,
             violation=zero,
@@ -54,30 +45,91 @@ def begin(
             short_steps=none,
             restorations=none,
         ),
-        subgradient=jnp.where(problem.h.formed(), 0, finite_or_zero(subgradient)),
+        subgradient=jnp.zeros_like(x),
         penalty=zero + 1,
         diagonal=scale.curvature,
         floor=jnp.where(own > 0, eps(x) ** Crossover.FADED_POWER, 1) * energy,
         damping=undamped(zero),
+        projections=none,
         record=zero,
         idle=zero,
     )
 
 
-def entry_point(setting: Setting, state: Interior) -> Array:
-    return barrier.pushed_inside(
-        setting.bounds, state.point.x, state.entry.push * state.region.sizes
+def _cold_entry(setting: Setting) -> tuple[float, float]:
+    return Crossover.EXACT if setting.recipe.exact else Crossover.COLD
+
+
+def with_duals(
+    setting: Setting, cold: Interior, subgradient: Array, multipliers: Array, mu: Array
+) -> Interior:
+    """To enter with those, at that mu. `cold` is as `begin` gave it."""
+    (problem, _, bounds, _, _), known = setting, finite_or_zero(subgradient)
+    kinked = 0 * known if bounds.kink is None else jnp.clip(known, -bounds.kink, bounds.kink)
+    duals = [kinked - known, known - kinked]
+    duals += [] if bounds.kink is None else [(bounds.kink - kinked) / 2, (bounds.kink + kinked) / 2]
+    pairs = jnp.stack(duals), jnp.pad(finite_or_zero(multipliers), (0, problem.h.sum_count))
+    push = jnp.minimum(jnp.sqrt(mu / _first_energy(setting, cold)), cold.entry.push)
+    return cold._replace(
+        point=cold.point._replace(duals=pairs),
+        entry=cold.entry._replace(push=push, mu=mu),
+        subgradient=jnp.where(problem.h.formed(), 0, known),
     )
 
 
+def _first_energy(setting: Setting, cold: Interior) -> Array:
+    return cold.entry.mu / _cold_entry(setting)[1]
+
+
+def warmed(
+    setting: Setting,
+    cold: Interior,
+    subgradient: Array,
+    multipliers: Array,
+    gait: Gait,
+    resumed: Array,
+) -> Interior:
+    """Beside a saddle or, if `resumed`, at a warm start. A barrier that was cut short goes on."""
+    state = cold._replace(
+        projections=Projection.MOST * (resumed & (gait.mu <= Crossover.WARM_MU)).astype(jnp.int32)
+    )
+    least = eps(gait.mu) ** Projection.MU_POWER
+    mu = jnp.where(setting.projects(state), least, jnp.maximum(gait.mu, Crossover.WARM_MU))
+    state = with_duals(setting, state, subgradient, multipliers, mu * _first_energy(setting, cold))
+    return state._replace(
+        region=cold.region.recalling(gait.radius, gait.mu > Crossover.WARM_MU),
+        damping=cold.damping._replace(weight=gait.damping),
+    )
+
+
+def gait_of(setting: Setting, state: Interior, near: Local) -> Gait:
+    """`near` is where its last step began."""
+    mu = barrier.duality_measure(setting.bounds, state.point) / near.energy
+    mu = jnp.where(setting.projects(state), 0, finite_or_zero(mu))
+    return Gait(mu=mu, damping=state.damping.weight, radius=state.region.radius)
+
+
+def _pushes(state: Interior) -> barrier.Both:
+    """Of each pair. A dual that is already large holds its gap to what mu asks for."""
+    (_, push, mu), (own, rows) = state.entry, state.point.duals
+    rooms = push * state.region.sizes, jnp.minimum(Crossover.SLACK_PUSH * push, 1) * state.lengths
+    return tuple(  # type: ignore[return-value]
+        jnp.where(duals * room > mu, mu / duals, room)
+        for duals, room in zip((own, rows), (rooms[0][None, :], rooms[1]), strict=True)
+    )
+
+
+def entry_point(setting: Setting, state: Interior) -> Array:
+    return barrier.pushed_inside(setting.bounds, state.point.x, _pushes(state)[0])
+
+
 def enter(setting: Setting, state: Interior, values: smoothed.Values) -> Interior:
-    """Move to the entry point, which has those values, with all products equal to mu."""
-    bounds, (_, push, mu, warm), old, x = setting.bounds, state.entry, state.point, values.x
-    gaps = barrier.gaps_at(bounds, x, push * state.region.sizes, mu)
-    room = jnp.minimum(Crossover.SLACK_PUSH * push, 1) * state.lengths
+    """Move to the entry point, which has those values, with no product below mu."""
+    bounds, (_, push, mu), kept, x = setting.bounds, state.entry, state.point.duals, values.x
+    pushes, room = _pushes(state)
+    gaps = barrier.gaps_at(bounds, x, pushes, mu)
     slacks = jnp.where(bounds.paired[1], jnp.maximum(-values.offsets, room), 1)
     prices = finite_or_zero(setting.violations(values.offsets, slacks) / give(state))
-    kept = [jnp.where(warm, duals, 0) for duals in old.duals]
     duals = (
         jnp.where(bounds.paired[0], jnp.maximum(mu / gaps, kept[0]), 0),
         jnp.where(bounds.paired[1], jnp.maximum(mu / slacks, kept[1]), kept[1] + prices),
@@ -94,7 +146,6 @@ def enter(setting: Setting, state: Interior, values: smoothed.Values) -> Interio
         region=state.region.around(x),
         entry=state.entry._replace(due=jnp.bool_(False)),
         phase=state.phase._replace(funnel=funnel),
-        damping=undamped(0 * mu),
         record=jnp.full_like(mu, jnp.inf),
     )
     finite = jnp.isfinite(values.value + violation + norm(0 * values.gradient))

@@ -25,13 +25,15 @@ from jaxadmm._linear.hessians import curvature_of
 from jaxadmm._linear.system import Step
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._numerics.vectors import dot, dots, eps, positive_or_one
-from jaxadmm._tuning import Mehrotra
+from jaxadmm._tracing.control import select, when
+from jaxadmm._tuning import Mehrotra, Projection
 
 
 class Direction(NamedTuple):
     step: Point
     primal: Array  # the most of it that the gaps allow
     dual: Array  # and the duals
+    blocked: Array  # a pair would cut it short, but it is to be projected
     length: Array  # in the trust region's norm
     tangential: Array  # that of the part which damping can shorten
     restored: Array  # the share of the violation that it is meant to remove
@@ -62,7 +64,7 @@ def find_direction(
 
     apart, restored = 0 * near.primal, jnp.ones_like(near.mu)
     normal: Any = 0.0, 0.0
-    if not setting.exact:  # under a penalty, damping shortens that part too
+    if not setting.recipe.exact:  # under a penalty, damping shortens that part too
         apart = jnp.where(state.phase.restoring, 0, near.primal)
         normal = solve(0 * point.x, -apart)
         restored = region.share(region.length(normal[0]) / Mehrotra.NORMAL_ROOM)
@@ -74,8 +76,17 @@ def find_direction(
         whole = dx + restored * normal[0], dy + restored * normal[1]
         return barrier.change(bounds, point, targets, *whole), top, dx
 
-    predictor = towards(jax.tree.map(jnp.zeros_like, point.gaps), restored)[0]
-    targets, centring = _targets(setting, state, near, slopes.dual, predictor)
+    def by_mehrotra(_: Any) -> tuple[Both, Array, Array, Array]:
+        predictor = towards(jax.tree.map(jnp.zeros_like, point.gaps), restored)[0]
+        own = solves.pop()  # it may lie in a branch
+        return *_targets(setting, state, near, slopes.dual, predictor), own.definite, own.cost
+
+    projects = setting.projects(state)
+    steady: Any = tuple(jnp.full_like(gaps, state.entry.mu) for gaps in point.gaps)
+    steady = steady, 0 * restored, jnp.bool_(True), 0 * restored
+    targets, centring, definite, cost = when(
+        True ^ (projects | setting.recipe.central), by_mehrotra, steady
+    )
     if not problem.A.linear:  # so the violation falls no faster than mu, which keeps the gaps open
         restored *= jnp.maximum(1 - centring, Mehrotra.LEAST_NORMAL)
     step, top, tangential = towards(targets, restored)
@@ -93,8 +104,9 @@ def find_direction(
     length, (primal, dual) = region.length(dx), barrier.longest(bounds, point, step)
     return Direction(
         step=step,
-        primal=primal,
-        dual=dual,
+        primal=select(projects, jnp.ones_like(primal), primal),
+        dual=select(projects, jnp.ones_like(dual), dual),
+        blocked=projects & (jnp.minimum(primal, dual) < Projection.BLOCKED),
         length=length,
         tangential=jnp.minimum(region.length(tangential), length),
         restored=restored,
@@ -102,10 +114,10 @@ def find_direction(
         bend=forced - priced - extra,
         work=jnp.abs(forced - priced + slacks),
         diagonal=jnp.abs(solver.diagonal()),
-        definite=jnp.stack([factor.definite, *(one.definite for one in solves)]).all(),
+        definite=jnp.stack([factor.definite, definite, *(one.definite for one in solves)]).all(),
         proved=factor.proved,
         direct=jnp.asarray(factor.direct),
-        cost=factor.cost + sum(one.cost for one in solves),
+        cost=factor.cost + cost + sum(one.cost for one in solves),
     )
 
 

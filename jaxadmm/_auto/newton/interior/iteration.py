@@ -11,19 +11,28 @@ from jaxadmm._auto.newton.interior import regularisation, restoration, search
 from jaxadmm._auto.newton.interior.direction import find_direction
 from jaxadmm._auto.newton.interior.search import Line, Trial
 from jaxadmm._auto.newton.interior.smoothed import Values
-from jaxadmm._auto.newton.interior.state import Interior, Setting, localise
+from jaxadmm._auto.newton.interior.state import Interior, Local, Setting, Slopes
 from jaxadmm._auto.newton.kind import Progress
 from jaxadmm._linear.system import step_cost
-from jaxadmm._model.evaluation import Expansion
+from jaxadmm._model.hessians import Hessian
 from jaxadmm._numerics.vectors import dot, eps
 from jaxadmm._tracing.control import select, when
 from jaxadmm._tuning import Barrier, InteriorPoint, Saddles, TrustRegion
 
 
-def plan(setting: Setting, state: Interior, found: Expansion) -> tuple[Line, Trial]:
+def on_arrival(state: Interior, progress: Progress, near: Local, moved: Array) -> Progress:
+    """A short step that ends at next to no error needs no other to confirm it."""
+    ulp = eps(moved)
+    exact = (near.error <= ulp**InteriorPoint.EXACT_POWER) & ~state.phase.restoring
+    exact &= (moved > 0) & (moved <= ulp**InteriorPoint.SHORT_POWER)
+    return progress._replace(converged=progress.converged | exact)
+
+
+def plan(
+    setting: Setting, state: Interior, near: Local, slopes: Slopes, hessian: Hessian
+) -> tuple[Line, Trial]:
     """One factorisation. Its step is not tried if the matrix turns out to need more damping."""
-    near, slopes = localise(setting, state, found.jacobian)
-    direction = find_direction(setting, state, near, slopes, found.hessian)
+    direction = find_direction(setting, state, near, slopes, hessian)
     overlong = direction.primal * direction.tangential > TrustRegion.OVERSHOOT * state.region.radius
     overlong &= direction.tangential < InteriorPoint.SHORTENED * state.damping.overlong
     line = Line(near=near, direction=direction, wanted=direction.definite & ~overlong)
@@ -47,6 +56,9 @@ def conclude(
     failed = jnp.where(wanted, ~trial.accepted, damping.hopeless)
     share = jnp.where(trial.accepted, trial.share, 0)
     following = restoration.reviewed(setting, following, near, direction, share, failed)
+    if setting.recipe.resumable:
+        left = state.projections - (direction.blocked | failed).astype(jnp.int32)
+        following = following._replace(projections=jnp.where(left > 0, left, -state.projections))
     failed = (failed | ~(near.error < jnp.inf)) & ~following.entry.due
     proved = direction.proved & (state.damping.weight <= Saddles.FAINT)
     # Once mu has vanished, rounding may spoil an inertia. While x stands, the last step's proof
@@ -66,7 +78,7 @@ def conclude(
 
 def _moved(setting: Setting, state: Interior, line: Line, trial: Trial, values: Values) -> Interior:
     problem, direction, x = setting.problem, line.direction, values.x
-    point = search.point_at(setting, state, direction, trial.share)
+    point = search.point_at(setting, state, line, trial.share)
     whole = trial.share == direction.primal
     stiffest = eps(x) ** InteriorPoint.STIFFEST_POWER
     stiffer = jnp.minimum(InteriorPoint.STIFFER * state.penalty, stiffest)
@@ -78,7 +90,9 @@ def _moved(setting: Setting, state: Interior, line: Line, trial: Trial, values: 
     region = state.region._replace(radius=trial.radius)
     short = direction.primal * direction.tangential < InteriorPoint.INSIDE * trial.radius
     return state._replace(
-        point=point._replace(x=x, gaps=(point.gaps[0], trial.slacks)),
+        point=point._replace(
+            x=x, gaps=(point.gaps[0], select(setting.projects(state), point.gaps[1], trial.slacks))
+        ),
         values=values,
         region=region.around(x),
         phase=state.phase._replace(funnel=trial.funnel),

@@ -5,11 +5,13 @@ under a penalty that dwarfs f. Linear rows need only more room, so there the met
 from the end of its step, as in Mehrotra's choice of a start.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._auto.newton.interior import barrier
 from jaxadmm._auto.newton.interior.direction import Direction
+from jaxadmm._auto.newton.interior.regularisation import undamped
 from jaxadmm._auto.newton.interior.state import Entry, Interior, Local, Setting
 from jaxadmm._numerics.vectors import eps, probe
 from jaxadmm._tracing.control import select
@@ -46,6 +48,10 @@ def reviewed(
     return select(due | restored, _switched(setting, select(due, again, state), near), state)
 
 
+def _without_duals(point: barrier.Point, x: Array) -> barrier.Point:
+    return point._replace(x=x, duals=jax.tree.map(jnp.zeros_like, point.duals))
+
+
 def _restarted(
     setting: Setting, state: Interior, near: Local, line: Direction, taken: Array
 ) -> Interior:
@@ -54,13 +60,13 @@ def _restarted(
     sizes = jnp.maximum(region.sizes, jnp.minimum(jnp.abs(end), setting.problem.h.widths(end)))
     x, push = jnp.clip(end, bounds.lower, bounds.upper), jnp.minimum(region.radius, 1)
     energy = setting.energy(x, state.values.gradient, setting.scale.curvature, sizes)
-    yes = jnp.bool_(True)
     rows = setting.problem.with_sums(setting.problem.A, x)
     return state._replace(
-        point=state.point._replace(x=x, duals=(state.point.duals[0], 0 * state.point.multipliers)),
+        point=_without_duals(state.point, x),
+        damping=undamped(0 * push),
         region=region._replace(sizes=sizes),
         lengths=jnp.maximum(near.lengths, jnp.sqrt(rows.row_squares(sizes))),
-        entry=Entry(due=yes, push=push, mu=push * jnp.maximum(energy, near.energy), warm=~yes),
+        entry=Entry(due=jnp.bool_(True), push=push, mu=push * jnp.maximum(energy, near.energy)),
     )
 
 
@@ -77,10 +83,11 @@ def _switched(setting: Setting, state: Interior, near: Local) -> Interior:
     mu = jnp.where(leaving, phase.mu, Restoration.MU * penalty * violation**2)
     stiffness = jnp.min(region.sizes**2 * setting.scale.metric)
     return state._replace(
-        point=point._replace(x=point.x + shake, duals=(point.duals[0], 0 * point.multipliers)),
+        point=_without_duals(point, point.x + shake),
+        damping=undamped(0 * mu),
         region=region._replace(radius=jnp.maximum(region.radius, Restoration.LEAST_RADIUS)),
         lengths=near.lengths,
-        entry=Entry(due=yes, push=push, mu=mu, warm=~yes),
+        entry=Entry(due=yes, push=push, mu=mu),
         phase=phase._replace(
             penalty=penalty,
             violation=violation,

@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxadmm._auto.newton.interior import barrier
 from jaxadmm._auto.newton.interior.direction import Direction
+from jaxadmm._auto.newton.interior.projection import projected
 from jaxadmm._auto.newton.interior.smoothed import Values
 from jaxadmm._auto.newton.interior.state import Interior, Local, Setting
 from jaxadmm._numerics.vectors import dots, eps, root_mean_square
-from jaxadmm._tracing.control import select
+from jaxadmm._tracing.control import select, when
 from jaxadmm._tuning import Barrier, Funnel, TrustRegion
 
 
@@ -32,7 +33,7 @@ def no_line(state: Interior) -> Line:
         ("lengths", "violations", "primal"), rows
     )
     direction: dict[str, Any] = dict.fromkeys(Direction._fields, zero)
-    direction |= dict.fromkeys(("definite", "proved", "direct"), no)
+    direction |= dict.fromkeys(("blocked", "definite", "proved", "direct"), no)
     direction |= {"step": state.point, "image": rows, "diagonal": state.diagonal}
     return Line(near=Local(**near), direction=Direction(**direction), wanted=no)
 
@@ -61,26 +62,26 @@ def first_trial(state: Interior, line: Line) -> Trial:
     )
 
 
-def point_at(setting: Setting, state: Interior, line: Direction, share: Array) -> barrier.Point:
-    bounds, old = setting.bounds, state.point
+def point_at(setting: Setting, state: Interior, searched: Line, share: Array) -> barrier.Point:
+    (near, line, _), bounds, old = searched, setting.bounds, state.point
     point = barrier.moved(bounds, old, line.step, share, share / line.primal * line.dual)
-    if setting.problem.A.linear:
-        return point
-    # The multipliers shape the Hessian, so they must not run ahead of x.
-    own = old.multipliers + share * line.step.multipliers
-    return point._replace(
-        duals=(point.duals[0], jnp.where(bounds.paired[1], point.multipliers, own))
+    if not setting.problem.A.linear:  # multipliers shape the Hessian, so must not run ahead of x
+        own = old.multipliers + share * line.step.multipliers
+        rows = jnp.where(bounds.paired[1], point.multipliers, own)
+        point = point._replace(duals=(point.duals[0], rows))
+    return when(
+        setting.projects(state), lambda _: projected(setting, state, near, line.step, share), point
     )
 
 
 def assess(setting: Setting, state: Interior, searched: Line, last: Trial, new: Values) -> Trial:
     """Accept the last share, where the model has the `new` values, or choose a shorter one."""
-    (problem, _, _, _, exact), (near, line, wanted), share = setting, searched, last.share
+    (problem, _, _, _, recipe), (near, line, wanted), share = setting, searched, last.share
     excess, promised, noise, curled = _objective_at(setting, state, near, line, share, new)
     slacks, funnel = state.point.gaps[1] + share * line.step.gaps[1], state.phase.funnel
     if problem.A.linear:
         accepted, confirmed = _agreement(excess, promised, noise)
-        accepted |= exact and problem.h.has_form
+        accepted |= recipe.exact and problem.h.has_form
     else:
         slacks, rows = _rows_at(setting, state, near, line, share, new.offsets, slacks)
         fall = share * (1 - share / 2)
@@ -89,6 +90,7 @@ def assess(setting: Setting, state: Interior, searched: Line, last: Trial, new: 
         optimising = fall * line.restored * slacks.size * near.price * near.violation**2 < promised
         passed = _through_funnel(rows, share * line.restored, funnel, optimising, *agreement)
         accepted, confirmed, funnel = select(state.phase.restoring, (*agreement, funnel), passed)
+    accepted |= line.blocked  # a projected step does not follow the model
     accepted &= wanted & jnp.isfinite(excess + root_mean_square(0 * new.gradient))
     length = share * line.length
     cut = jnp.where(last.tries == 0, Funnel.FIRST_CUT, Funnel.LATER_CUT)

@@ -14,6 +14,7 @@ from jaxadmm._auto.newton.interior import barrier
 from jaxadmm._auto.newton.interior.barrier import Bounds, Point
 from jaxadmm._auto.newton.interior.regularisation import Damping
 from jaxadmm._auto.newton.interior.smoothed import Envelope, Values
+from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.operators import Operator
@@ -29,7 +30,6 @@ class Entry(NamedTuple):
     due: Array
     push: Array  # of each size
     mu: Array
-    warm: Array  # duals that are larger than mu asks for are kept
 
 
 class Phase(NamedTuple):
@@ -62,6 +62,7 @@ class Interior(NamedTuple):
     diagonal: Array  # the magnitude of the Hessian's
     floor: Array  # an energy that counts as vanishing
     damping: Damping
+    projections: Array  # steps that may yet pass through bounds
     record: Array  # the error, when it last halved
     idle: Array  # steps since, of which a long one counts for less
 
@@ -104,7 +105,11 @@ class Setting(NamedTuple):
     solver: Callable[..., Solver]  # from H, J and x
     bounds: Bounds
     scale: Frame
-    exact: bool  # the quadratic model is the problem, so every step is trusted
+    recipe: Recipe
+
+    def projects(self, state: Interior) -> Array | bool:
+        """Whether the steps are those of `projection`, which has no rule for kinks."""
+        return self.recipe.resumable and self.bounds.kink is None and state.projections > 0
 
     def envelope(self, state: Interior) -> Envelope:
         return Envelope(subgradient=state.subgradient, stiffness=state.penalty * self.scale.metric)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxadmm._auto.newton import schedule
 from jaxadmm._auto.newton.interior import barrier, crossover, iteration, search, smoothed
 from jaxadmm._auto.newton.interior.search import Line, Trial
-from jaxadmm._auto.newton.interior.state import Frame, Interior, Setting
+from jaxadmm._auto.newton.interior.state import Frame, Interior, Local, Setting, Slopes, localise
 from jaxadmm._auto.newton.kind import Budget, Context, Progress, Proposal, no_progress
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._compiling.stages import hot_stage
@@ -23,6 +23,7 @@ from jaxadmm._core.certificate import Candidate
 from jaxadmm._linear.choice import solver_for
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.evaluation import Expansion, Order, Request, request, unsampled
+from jaxadmm._model.hessians import Hessian
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps
 from jaxadmm._scale.scaling import Scale, unmeasured
@@ -64,7 +65,7 @@ def _setting(problem: Problem, recipe: Recipe, frame: Frame) -> Setting:
         solver=functools.partial(solver_for(problem, recipe.target), target=recipe.target),
         bounds=barrier.bounds_of(problem, frame.metric),
         scale=frame._replace(metric=problem.h.tie(frame.metric)),
-        exact=recipe.exact,
+        recipe=recipe,
     )
 
 
@@ -72,7 +73,7 @@ def blank(problem: Problem, recipe: Recipe, x: Array) -> State:
     def made() -> State:
         frame, at = Frame.of(unmeasured(problem, x)), unsampled(problem, x)
         setting = _setting(problem, recipe, frame)
-        return State(crossover.begin(setting, x, problem.b, at, jnp.bool_(False)), frame)
+        return State(crossover.begin(setting, at), frame)
 
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(made))
 
@@ -95,8 +96,9 @@ def open(context: Context) -> tuple[Run, Request]:
         start, center = memory.incumbent.at, memory.center
         here = start._replace(x=iterate.x, value=center.value, gradient=center.gradient)
         duals = now.candidate.subgradient, rows.to_user(iterate.multipliers)
-        at = select(old.first, start, here)
-        return crossover.begin(setting, *duals, at, old.warm), no_progress(least)
+        cold = crossover.begin(setting, select(old.first, start, here))
+        warm = crossover.warmed(setting, cold, *duals, old.gait, resumed=now.stats.iterations == 0)
+        return select(old.warm, warm, cold), no_progress(least)
 
     state, progress = when(old.active & ~old.begun, begin, (state, old.progress))
     line = search.no_line(state)
@@ -122,22 +124,39 @@ def step(context: Context, run: Run, found: Expansion) -> tuple[Run, Request]:
     run = run._replace(awaited=jnp.where(awaited == _CANDIDATE, _NOTHING, awaited))
     run = when(awaited == _ENTRY, functools.partial(_enter, setting, values), run)
     run = when(awaited == _TRIAL, functools.partial(_try, setting, values), run)
+    if context.recipe.resumable:
+        cycling = run.state.interior.projections < 0
+        run = when(cycling, functools.partial(_begin_again, setting, context), run)
 
     # After an entry or a failed search, the derivatives at hand are not those of the point.
     at_hand = (awaited == _POINT) | ((awaited == _TRIAL) & (run.trial.accepted | ~run.line.wanted))
     arrived = at_hand & (run.awaited == _POINT)
-    growth = context.iterate.memory.units.length(values.x) / run.reach
-    allowed = budget(context.problem, context.recipe)
-    ended = schedule.sweep_ends(context, allowed, run.progress, growth)
-    run = when(arrived & ~ended, functools.partial(_plan, setting, found), run)
-    run = when(arrived & ended, functools.partial(_leave, setting, found), run)
+    run = when(arrived, functools.partial(_arrive, setting, context, found), run)
     return run, _request(setting, run)
+
+
+def _arrive(setting: Setting, context: Context, found: Expansion, run: Run) -> Run:
+    state, allowed = run.state.interior, budget(context.problem, context.recipe)
+    near, slopes = localise(setting, state, found.jacobian)
+    moved = run.trial.accepted * run.trial.share * run.line.direction.length
+    run = run._replace(progress=iteration.on_arrival(state, run.progress, near, moved))
+    growth = context.iterate.memory.units.length(state.point.x) / run.reach
+    ended = schedule.sweep_ends(context, allowed, run.progress, growth)
+    run = when(~ended, functools.partial(_plan, setting, near, slopes, found.hessian), run)
+    return when(ended, functools.partial(_leave, setting, found), run)
 
 
 def _at(run: Run, state: Interior, progress: Progress) -> Run:
     awaited = jnp.where(state.entry.due & ~progress.failed, _ENTRY, _POINT).astype(jnp.int32)
     whole = run.state._replace(interior=state)
     return run._replace(state=whole, progress=progress, awaited=awaited)
+
+
+def _begin_again(setting: Setting, context: Context, run: Run) -> Run:
+    """Cold, from the warm start's point."""
+    state = crossover.begin(setting, context.iterate.memory.incumbent.at)
+    no = jnp.bool_(False)
+    return _at(run, state, run.progress._replace(converged=no, proved=no, failed=no))
 
 
 def _enter(setting: Setting, values: smoothed.Values, run: Run) -> Run:
@@ -156,8 +175,8 @@ def _try(setting: Setting, values: smoothed.Values, run: Run) -> Run:
     return when(trial.ended | ~line.wanted, conclude, run._replace(trial=trial))
 
 
-def _plan(setting: Setting, found: Expansion, run: Run) -> Run:
-    line, trial = iteration.plan(setting, run.state.interior, found)
+def _plan(setting: Setting, near: Local, slopes: Slopes, hessian: Hessian, run: Run) -> Run:
+    line, trial = iteration.plan(setting, run.state.interior, near, slopes, hessian)
     return run._replace(line=line, trial=trial, awaited=jnp.int32(_TRIAL))
 
 
@@ -168,7 +187,7 @@ def _leave(setting: Setting, found: Expansion, run: Run) -> Run:
 
 def _request(setting: Setting, run: Run) -> Request:
     state, awaited, count = run.state.interior, run.awaited, setting.problem.b.size
-    trial = search.point_at(setting, state, run.line.direction, run.trial.share)
+    trial = search.point_at(setting, state, run.line, run.trial.share)
     trying, leaving = (awaited == _TRIAL) & run.line.wanted, awaited == _CANDIDATE
     x = jnp.where(awaited == _ENTRY, crossover.entry_point(setting, state), state.point.x)
     multipliers = jnp.where(trying, trial.multipliers, state.point.multipliers)[:count]
@@ -182,9 +201,11 @@ def _request(setting: Setting, run: Run) -> Request:
 
 def close(context: Context, run: Run) -> Proposal:
     old = context.iterate.memory.schedule
+    setting = _setting(context.problem, context.recipe, run.state.frame)
     return Proposal(
         state=run.state,
         progress=run.progress,
+        gait=crossover.gait_of(setting, run.state.interior, run.line.near),
         candidate=run.candidate,
         renewed=jnp.bool_(True),
         region=context.iterate.memory.region,

@@ -1,6 +1,6 @@
 """The semismooth `Kind`. A sweep models f, solves the model, and checks the result against f."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,7 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._compiling.stages import hot_stage, stage
 from jaxadmm._core.certificate import Candidate
+from jaxadmm._core.interface import Gait
 from jaxadmm._model.evaluation import Expansion, Order, Request, Sample, request
 from jaxadmm._model.hessians import FEW
 from jaxadmm._model.problem import Problem
@@ -71,6 +72,8 @@ def measured(state: State, scale: Scale, first: Array) -> State:
 def open(context: Context) -> tuple[Run, Request]:
     old, now, no = context.iterate.memory.schedule, context.now, jnp.bool_(False)
     newton = subproblem.begin(finite_or_zero(now.candidate.subgradient), now.candidate.multipliers)
+    kept = old.warm & (old.gait.damping > 0)
+    newton = newton._replace(damping=jnp.where(kept, old.gait.damping, newton.damping))
     state = select(
         old.begun, old.state, State(newton=newton, x=context.iterate.x, idle=newton.steps)
     )
@@ -123,7 +126,8 @@ def _solve(context: Context, center: Sample, hessian: Array, run: Run) -> tuple[
         thorough=budget(problem, recipe).at_once,
     )
     affordable = max(Costs.SWEEP_OPERATIONS / cost(problem), Semismooth.LEAST_STEPS)
-    most = int(min(affordable, recipe.newton_sweep))
+    most: Any = int(min(affordable, recipe.newton_sweep))
+    most = most if now.sweep is None else jnp.minimum(most, now.sweep)
     newton = subproblem.solve(problem, model, run.state.newton, most)
     newton, cut = (newton, False) if recipe.exact else subproblem.cut_to_region(model, newton)
     candidate, curved = subproblem.candidate_of(problem, model, newton, cut), memory.schedule.curved
@@ -207,6 +211,7 @@ def close(context: Context, run: Run) -> Proposal:
     return Proposal(
         state=state,
         progress=progress,
+        gait=Gait(mu=0 * length, damping=newton.damping, radius=region.radius),
         candidate=run.candidate,
         renewed=whole,
         region=region,

@@ -1,0 +1,170 @@
+"""A run's start, and what one solve hands to the next.
+
+A warm run that finds itself far from a solution begins again, cold, from its point. One that fails
+begins again from x0. So it ends no worse than a cold run would.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._compiling.stages import stage
+from jaxadmm._core.certificate import violations
+from jaxadmm._core.interface import Task, WarmStart
+from jaxadmm._core.solution import Learnt, Resume, Source, Status
+from jaxadmm._core.state import COLD, NEARBY, RUNNING, WARM, Attempt, State, state_at
+from jaxadmm._model.layout import Layout, join, split
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import anywhere, geometric_mean, positive_or_one, root_mean_square
+from jaxadmm._scale.rows import Rows
+from jaxadmm._scale.scaling import Scale, resisting
+from jaxadmm._tracing.control import select, typed_as, when
+from jaxadmm._tuning import WarmStarts
+
+
+def start(task: Task, rows: Rows) -> State:
+    problem, x0 = task.problem, task.problem.layout.flatten(task.x0)
+    if task.warm is None:
+        state = state_at(task, rows, x0, None)
+        return state._replace(attempt=_attempt(state, COLD, x0) if task.resumable else None)
+    warm = _merged(problem, task.warm)
+    broken = anywhere(~jnp.isfinite(jnp.concatenate([warm.x, warm.multipliers])))
+    state = state_at(task, rows, warm.x, warm)
+    attempt = _attempt(state, WARM, x0)
+    if warm.learnt is not None and task.method._scaled:
+        known = ~anywhere(~(warm.learnt.sizes > 0))
+        scale = select(known, _recalled(state.scale, warm.learnt), state.scale)
+        state, attempt = state._replace(scale=scale), attempt._replace(recalled=known)
+    unusable = (broken | (warm.source == Source.NOTHING.value)) & (state.status == RUNNING)
+    return typed_as(abandoned(state._replace(attempt=attempt), unusable), x0)
+
+
+def _attempt(state: State, kind: int, x0: Array) -> Attempt:
+    return typed_as(
+        Attempt(
+            kind=jnp.int32(kind),
+            x0=x0,
+            recalled=jnp.bool_(False),
+            distance=jnp.zeros((), x0.dtype),
+            earlier=state.stats.counts,
+        ),
+        x0,
+    )
+
+
+def _merged(problem: Problem, warm: WarmStart) -> Resume:
+    """With the point to start from in place of the last iterate."""
+    resume, layout = warm.resume, problem.layout
+    given = layout.flatten(warm.x), join([problem.b[:0], *warm.multipliers])
+    ahead = resume.source == Source.ITERATE.value
+    x, multipliers = select(ahead, (_flat(layout, resume.x), resume.multipliers), given)
+    return resume._replace(x=x, multipliers=problem.clamp(multipliers))
+
+
+def _flat(layout: Layout, x: Array | list[Array]) -> Array:
+    """`Resume.x` is a list of leaves if its solve was laid out by device, and otherwise flat."""
+    if isinstance(x, list):
+        return layout.flatten(x)
+    return x if layout.shares == 1 else layout.flatten(split(x, layout.shapes))
+
+
+def _recalled(blank: Scale, learnt: Learnt) -> Scale:
+    geometry = blank.geometry._replace(
+        sizes=learnt.sizes,
+        widest=learnt.sizes,
+        known=learnt.known,
+        coupled=learnt.coupled,
+        held=learnt.held,
+        lengths=learnt.lengths,
+    )
+    return Scale(
+        geometry=geometry,
+        curvature=learnt.curvature,
+        metric=learnt.metric,
+        row_squares=None if blank.row_squares is None else learnt.row_squares,
+    )
+
+
+def learnt(task: Task, state: State) -> Learnt | None:
+    """Nothing for a problem on several devices, whose layout the next solve may not share."""
+    if task.problem.h.spread:
+        return None
+    scale, geometry = state.scale, state.scale.geometry
+    measured = (state.next_measurement > 0) | (state.status == Status.CONVERGED.value)
+    mu, damping, radius = task.method._gait(task.problem, state.iterate)
+    unfinished = state.status == Status.MAX_ITER.value
+    return Learnt(
+        sizes=jnp.where(measured & task.method._scaled, geometry.sizes, 0),
+        known=geometry.known,
+        coupled=geometry.coupled,
+        held=geometry.held,
+        lengths=geometry.lengths,
+        curvature=scale.curvature,
+        metric=scale.metric,
+        row_squares=geometry.lengths**2 if scale.row_squares is None else scale.row_squares,
+        mu=jnp.where(unfinished, mu, 0),
+        damping=jnp.where(unfinished, damping, 0),
+        radius=radius,
+    )
+
+
+def appraised(task: Task, rows: Rows, state: State) -> State:
+    """After a measurement. A warm run's first shows its active set, and how far it has to go."""
+    assert state.attempt is not None
+    first = (state.attempt.kind == WARM) & (state.stats.iterations == 0) & task.method._scaled
+    state = state._replace(attempt=state.attempt._replace(recalled=jnp.bool_(False)))
+    return when(first, functools.partial(_appraise, task, rows), state)
+
+
+def _appraise(task: Task, rows: Rows, state: State) -> State:
+    problem, at, scale, candidate = task.problem, state.at, state.scale, state.candidate
+    force = at.gradient + at.pull(rows.user, candidate.multipliers)
+    subgradient = resisting(problem, at.x, force, scale.metric)
+    violation = violations(problem, at.rows(rows.user) - problem.b, candidate.multipliers)
+    distance = jnp.maximum(
+        root_mean_square((force + subgradient) / (scale.metric * scale.geometry.sizes)),
+        root_mean_square(violation / positive_or_one(scale.geometry.lengths)),
+    )
+    state = state._replace(
+        candidate=candidate._replace(subgradient=subgradient, step=0 * candidate.step),
+        watch=state.watch._replace(limit=_likely_limit(task, state)),
+        attempt=state.attempt and state.attempt._replace(distance=distance),
+    )
+    return abandoned(state, distance > WarmStarts.FAR)
+
+
+def _likely_limit(task: Task, state: State) -> Array:
+    """As in `Situation`, before any point has been judged."""
+    if state.limits is None:
+        allowed = task.tol.stationarity
+    else:
+        allowed = state.limits.aimed.relative * state.at.gradient
+        allowed = jnp.abs(allowed) + state.limits.aimed.stationarity
+    return geometric_mean(allowed / jnp.sqrt(state.scale.metric), 0)
+
+
+def abandoned(state: State, condition: Array) -> State:
+    """If it holds, the attempt has failed, and nothing more is due for it."""
+    due = state.due._replace(
+        refine=state.due.refine & ~condition, measure=state.due.measure & ~condition
+    )
+    return state._replace(status=jnp.where(condition, Status.STALLED.value, state.status), due=due)
+
+
+def restart_if_due(task: Task, rows: Rows, state: State) -> State:
+    if state.attempt is None:
+        return state
+    return when(state.restarts, lambda old: restart(task.without_f(), rows, old), state)
+
+
+@stage
+def restart(task: Task, rows: Rows, old: State) -> State:
+    assert old.attempt is not None
+    nearby = (old.attempt.kind == WARM) & (old.attempt.distance > WarmStarts.FAR)
+    x0, counts = old.attempt.x0, old.totals.counts
+    state = state_at(task, rows, jnp.where(nearby, old.candidate.x, x0), None, old.budget)
+    attempt = _attempt(state, COLD, x0)._replace(
+        kind=jnp.where(nearby, NEARBY, COLD).astype(jnp.int32), earlier=counts
+    )
+    return state._replace(attempt=attempt, recorder=old.recorder)
