@@ -55,6 +55,7 @@ def _evaluate(sparing: bool, traced: ClosedJaxpr, *inputs: Any) -> list[Any]:
     jaxpr, equations = traced.jaxpr, list[JaxprEqn]()
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     results = runs.inline(traced, jaxpr.invars, equations, values)
+    equations, results = runs.without_repeats(equations, results)
 
     def read(atoms: Iterable[Any]) -> list[Any]:
         return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
@@ -99,7 +100,7 @@ def _lower_kernel(context: Any, *operands: Any, part: ClosedJaxpr) -> Any:
     with ir.InsertionPoint(block := kernel.add_entry_block()):
         (taken,) = block.arguments
         first, *own = (stablehlo.get_tuple_element(taken, i) for i in range(len(members)))
-        body = mlir.lower_fun(jaxpr_as_fun(part))
+        body = mlir.lower_fun(jaxpr_as_fun(_with_dear_ones_apart(part)))
         results = [first, *body(context.replace(const_lowering={}), *own)]
         _func.ReturnOp(results)
     kind = ir.FunctionType.get([packed.type], [result.type for result in results])
@@ -108,6 +109,21 @@ def _lower_kernel(context: Any, *operands: Any, part: ClosedJaxpr) -> Any:
     marks: dict[str, Any] = {key: ir.StringAttr.get(value) for key, value in _MARKS.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
     return list(call.results)[1:]
+
+
+def _with_dear_ones_apart(part: ClosedJaxpr) -> ClosedJaxpr:
+    """XLA takes sines for cheap, and would work one out again for each of its uses."""
+    jaxpr = part.jaxpr
+
+    def apart(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive.name not in ("sin", "cos") or isinstance(equation.invars[0], Literal):
+            return equation
+        alone = runs.part_of(jaxpr, equation.invars, [equation], equation.outvars)
+        return equation.replace(primitive=_kernel_p, params={"part": alone})
+
+    if len(jaxpr.eqns) == 1:
+        return part
+    return runs.part_of(jaxpr, jaxpr.invars, list(map(apart, jaxpr.eqns)), jaxpr.outvars)
 
 
 def _plain(*inputs: Any, traced: ClosedJaxpr) -> list[Any]:

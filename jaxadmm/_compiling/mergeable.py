@@ -91,6 +91,11 @@ def holds(equation: JaxprEqn) -> bool:
     return all(_length(jaxpr) <= _LONGEST_BODY and all(map(holds, jaxpr.eqns)) for jaxpr in inner)
 
 
+def is_plain(equation: JaxprEqn) -> bool:
+    """It has no program within."""
+    return equation.primitive.name in _PLAIN and not _inner(equation)
+
+
 def _is_small(equation: JaxprEqn) -> bool:
     """By what it touches: a part of a long array costs no more than a short one."""
     name, reads, writes = equation.primitive.name, equation.invars, equation.outvars

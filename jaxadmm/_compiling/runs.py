@@ -46,6 +46,36 @@ def inline(
     return renamed(jaxpr.outvars)
 
 
+def without_repeats(
+    equations: list[JaxprEqn], results: list[Any]
+) -> tuple[list[JaxprEqn], list[Any]]:
+    """XLA cannot see that two kernels work out the same value."""
+    seen: dict[Any, JaxprEqn] = {}
+    names: dict[Any, Any] = {}
+    kept = []
+
+    def renamed(atoms: Iterable[Any]) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else names.get(atom, atom) for atom in atoms]
+
+    for equation in equations:
+        equation = equation.replace(invars=renamed(equation.invars))
+        first = seen.setdefault(key, equation) if (key := _computation(equation)) else equation
+        if first is equation:
+            kept.append(equation)
+        else:
+            names.update(zip(equation.outvars, first.outvars, strict=True))
+    return kept, renamed(results)
+
+
+def _computation(equation: JaxprEqn) -> Any:
+    """None unless it is worth sharing: a constant or a new shape costs less than passing it on."""
+    atoms, name = equation.invars, equation.primitive.name
+    if not (mergeable.is_plain(equation) and _variables(atoms)) or name in _SHAPING:
+        return None
+    operands = (repr(v.val) if isinstance(v, Literal) else v for v in atoms)
+    return name, *equation.params.items(), *operands, *(v.aval for v in equation.outvars)
+
+
 def cut(whole: Jaxpr, equations: list[JaxprEqn], results: list[Any], sparing: bool) -> list[Run]:
     """If `sparing`, a long branch is no part of a kernel, unless a loop around it is."""
     equations, needed, runs = _live(equations, results), set(_variables(results)), []
