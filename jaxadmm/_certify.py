@@ -19,14 +19,13 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._model.reading import is_plain
 from jaxadmm._numerics.vectors import largest, norm
 from jaxadmm._scale.geometry import Site
-from jaxadmm._scale.limits import Limits, Secants, limits_at, no_secants, terms_of_rows
+from jaxadmm._scale.limits import Limits, limits_at, secants_at, terms_of_rows
 from jaxadmm._scale.linearisation import linearised_alone
 from jaxadmm._scale.rows import Rows, unscaled_rows
 from jaxadmm._scale.scaling import Scale, measure_alone
 from jaxadmm._tracing import meshes
-from jaxadmm._tracing.control import is_traced, repeat
+from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.pytree import Node
-from jaxadmm._tuning import Allowances
 
 # Scaled. A long step reaches the bounds that an interior point nearly touches; zero is the origin.
 _STEPS = (1.0, 1e-2, 1e-4, 1e-6, 0.0)
@@ -133,12 +132,7 @@ def _measured(
     site = site._replace(multipliers=jnp.where(idle & ~problem.is_equality(), 0, multipliers))
     if isinstance(tol, AbsoluteTolerance):
         return site, scale, None, found
-
-    def add(number: Array, secants: Secants) -> Secants:
-        end = secants.point(problem, tol, x, scale, number)
-        return secants.added(problem.gradient(end) - found.at.gradient)
-
-    secants = repeat(Allowances.SECANTS, add, no_secants(tol, site, scale, found.at))
+    secants = secants_at(problem, tol, site, scale, found.at)
     terms = terms_of_rows(found.jacobian, near.b, site, scale.geometry)
     return site, scale, limits_at(tol, site, scale.geometry, found.at, terms, secants), found
 

@@ -102,8 +102,7 @@ class Restarts:
 class Phases:
     """The schedule of Newton steps."""
 
-    UNSETTLED_WAIT = 2.0  # the wait is so many times longer while the active set still changes,
-    CONVEX_WAIT = 0.25  # and only this share if f looks convex
+    CONVEX_WAIT = 0.25  # the wait is only this share if f looks convex
     CREDIT = 2.0  # direct steps may spend so many times as much as first-order ones have
     LEAST_LEFT = 100.0  # the last factor in the error is often the slowest, so it counts as this
     USUAL = 20  # steps: a phase goes on only if it can afford so many
@@ -133,8 +132,7 @@ class Multipliers:
     """The proximal method of multipliers that solves its model."""
 
     FIRST_PENALTY = 1e3  # sigma: far above f's scaled curvature, since a factor does not mind
-    LEAST_PENALTY = 10.0  # still well above it
-    FAST, SLOW = 10.0, 2.0  # the factors of the penalty rule
+    GROWTH = 10.0  # of sigma, while that leaves the subproblem as easy
     FIRST_DAMPING = 0.1  # a tenth of that curvature
     LEAST_DAMPING = 4  # rounding errors of sigma, which a smaller one would be lost in
     DAMPING_FACTOR = 10.0  # up after a failed factorisation, down when the multipliers move
@@ -144,7 +142,6 @@ class Multipliers:
     INNER_ACCURACY = 1e-3  # Newton's decrement, beside what the update of the multipliers will gain
     MOST_INNER_STEPS = 50  # after these the multipliers move anyway, which ends a cycle
     MARGIN = 0.1  # of the tolerance: the rest is for the model's error and the last prox
-    NOISE = 0.02  # and this share for the rounding that sigma magnifies
     PATIENCE, NEARLY = 8, 100.0  # so many idle updates this near the tolerance are down to rounding
     STILL_POWER = 0.9  # a move of eps to this power of x is only rounding
     LAST_STEP = 0.1  # scaled length of the last prox, which gives the candidate
@@ -185,9 +182,7 @@ class Barrier:
     TO_BOUNDARY = 0.995  # the share of a gap or a dual that one step may take
     MOST_PUSH = 0.25  # of the distance between two bounds
     ROUNDING_ERRORS = 8  # in a residual
-    SOFTEST = 0.1  # of f's usual variation over a variable's size
     FADED_ROW = 1e-2  # of its first length: a row whose gradient vanishes is judged by that
-    RELIEF = 2  # rounding errors by which an inequality is relaxed
 
 
 class Mehrotra:
@@ -237,9 +232,7 @@ class Restoration:
     FAR = 0.1  # an error above this leaves nothing to lose by a new start
     SIGNIFICANT = 0.01  # of the duality gap: a violation that costs less holds no step back
     PENALTY_POWER = -0.75  # the penalty exceeds f's energy by eps to this power
-    # Restoration ends at this share of the violation that it met. Its steps can creep where the
-    # others stride, so that share rises by this factor a step, up to this.
-    GOAL, LENIENCE, LAST_GOAL = 0.1, 1.15, 0.98
+    GOAL = 0.1  # restoration ends at this share of the violation that it met
     PUSH = 0.03  # of that violation: how far inside the bounds either phase begins
     MU = 0.1  # of the penalty on a usual row
     LEAST_RADIUS = TrustRegion.FIRST_RADIUS / 5  # f's failed model says little of the rows'
@@ -308,7 +301,6 @@ class Measurements:
 
     BACKOFF = 4  # while the scale holds, it is measured after this many times as many sweeps
     FOLLOW_UP = 8  # once it has moved, after one more sweep for every so many made
-    LONG_SWEEP = 40  # gradients count as a sweep, so that a few long ones bring it on too
 
 
 class WarmStarts:
@@ -340,7 +332,6 @@ class Sizes:
     RESIDUE = 1e-14  # of the largest row: a right-hand side this small is a zero that was computed
     HOPS = 3  # rows this many steps away have a say in a variable's size
     POWER_STEPS = 2  # the line search mends what so few leave
-    FAINT = 1e-8  # of f's usual variation
     SHAKE = 0.1  # of each variable's size
 
 
@@ -423,7 +414,7 @@ class Levels:
     UPDATE_OPERATIONS = 8  # with its gathers, an update costs as much as these
     # Of an update, a level, the tail's order cubed, and one of its blocks. On a CPU these are
     # nanoseconds. On a GPU they are launches, and a cube stands for the traffic of a wide batch.
-    CPU_PRICES = 3.0, 1e3, 0.1, 1e5
+    CPU_PRICES = 3.0, 1e3, 0.1, 3e4
     DEVICE_PRICES = 1e-5, 12.0, 1e-6, 10.0
     # The terms in an operation, and what a chunk costs beyond its operations, in operations.
     CPU_CHUNKS = 4, 16.0

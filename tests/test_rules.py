@@ -102,13 +102,9 @@ def test_the_lipschitz_rule(state, result, penalty, lipschitz):
     assert adaptation.lipschitz_rule(state, result, penalty * ONE, 8 * ONE) == lipschitz
 
 
-@pytest.mark.parametrize(
-    ("steps", "violation", "feasible", "growth"),
-    [(1, 0.5, NO, 10), (3, 0.5, NO, 2), (3, 0.01, NO, 1), (1, 0.5, YES, 1)],
-)
-def test_the_newton_penalty_rule(steps, violation, feasible, growth):
-    state = Fields(inner=steps, violation=ONE, penalty=ONE)
-    assert subproblem.next_penalty(state, violation * ONE, feasible) == growth
+@pytest.mark.parametrize(("steps", "feasible", "growth"), [(1, NO, 10), (3, NO, 1), (1, YES, 1)])
+def test_the_newton_penalty_rule(steps, feasible, growth):
+    assert subproblem.next_penalty(Fields(inner=steps, penalty=ONE), feasible) == growth
 
 
 def test_a_regions_sizes_follow_x_but_let_it_cross_zero():

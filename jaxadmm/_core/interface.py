@@ -59,7 +59,6 @@ class Situation(NamedTuple):
     at: Sample  # the model there
     point: Point  # what the certificate made of it
     aimed_error: Array  # its error by the limits that the solver aims at
-    limit: Array  # as `Reading.scaled_limit`, or zero before any point has given one
     tol: Any
     limits: Limits | None
     scale: Scale

@@ -1,10 +1,10 @@
 """The routine that measures the scale and the limits at the current point.
 
-It visits a point nearby if the rows are nonlinear, then the site, then a point inside the bounds,
-and then, for a float `tol`, the ends of the secants. A scale that is recalled needs only the site.
+It visits a point nearby if the rows are nonlinear, then the site, and then, unless f is a
+polynomial, a point inside the bounds. A scale that is recalled needs only the site.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from jaxadmm._compiling.stages import stage
 from jaxadmm._core import best, warm_start
 from jaxadmm._core.interface import Pace, Task
 from jaxadmm._core.routines import Paused, Routine
-from jaxadmm._core.state import State, clock, is_relative, needs_scale
+from jaxadmm._core.state import State, is_relative, needs_scale
 from jaxadmm._model.evaluation import Expansion, Order, Sample, request
 from jaxadmm._model.operators import Operator
+from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import anywhere, finite_or_zero
 from jaxadmm._scale import limits
 from jaxadmm._scale.geometry import Site, measure_geometry
@@ -27,7 +28,7 @@ from jaxadmm._scale.scaling import Scale, measure_scale
 from jaxadmm._tracing.control import as_count, readable, select, when
 from jaxadmm._tuning import Allowances, Measurements
 
-_RECALLED, _NEARBY, _SITE, _INTERIOR, _FIRST_SECANT = range(5)
+_RECALLED, _NEARBY, _SITE, _INTERIOR = range(4)
 
 
 class _Survey(NamedTuple):
@@ -71,7 +72,7 @@ def _begin(task: Task, rows: Rows, state: State) -> Paused:
         secants=Secants(reach=x, total=x) if is_relative(task) else None,
         gradients=jnp.int32(0),
     )
-    visit, order = _SITE, Order.GRADIENT
+    visit, order = _SITE, _order_at_site(problem)
     if not problem.A.linear:
         x, visit, order = (
             shaken(problem, x, jnp.where(old.known, old.sizes, 0)),
@@ -82,6 +83,11 @@ def _begin(task: Task, rows: Rows, state: State) -> Paused:
         return _asking(survey, x, visit, order)
     recalled = _asking(survey, site.x, _RECALLED, Order.GRADIENT)
     return select(state.attempt.recalled, recalled, _asking(survey, x, visit, order))
+
+
+def _order_at_site(problem: Problem) -> Order:
+    """Any f but a polynomial can be steep at a bound, and has its curvature taken elsewhere."""
+    return Order.HESSIAN if problem.f.polynomial else Order.JACOBIAN
 
 
 def _site(rows: Rows, state: State) -> tuple[Site, Array]:
@@ -101,22 +107,22 @@ def _site(rows: Rows, state: State) -> tuple[Site, Array]:
 
 def _resume(task: Task, rows: Rows, state: State, survey: _Survey, found: Expansion) -> Paused:
     bare, products = task.without_f(), found._replace(hessian=None)  # type: ignore[arg-type]
-    visit = readable(survey.visit)
-    visits = [
-        (visit == _SITE, functools.partial(_at_site, bare, rows, products)),
-        (visit == _INTERIOR, functools.partial(_at_interior, bare, rows, found)),
-    ]
-    if not task.problem.A.linear:
-        visits.append((visit == _NEARBY, functools.partial(_nearby, products)))
+    paused, visit = (
+        (survey, _asking(survey, found.at.x, 0, Order.NOTHING)[1]),
+        readable(survey.visit),
+    )
+
+    def at(wanted: Array, step: Callable[..., Paused], *data: Any) -> Paused:
+        return when(wanted, lambda paused: step(*data, paused[0]), paused)
+
     if state.attempt is not None:
-        visits.append((visit == _RECALLED, functools.partial(_recalled, bare, rows, found.at)))
-    paused = survey, request(found.at.x, survey.site.multipliers, Order.NOTHING)
-    for now, step in visits:
-        paused = when(now, lambda paused, step=step: step(paused[0]), paused)  # type: ignore[misc]
-    if is_relative(task):
-        step = functools.partial(_next_secant, bare, found.at.gradient)
-        paused = when(visit >= _INTERIOR, lambda paused: step(paused[0]), paused)
-    return paused
+        paused = at(visit == _RECALLED, _recalled, bare, rows, found.at)
+    if not task.problem.A.linear:
+        paused = at(visit == _NEARBY, _nearby, bare, products)
+    paused = at(visit == _SITE, _at_site, bare, rows, products)
+    visit = readable(paused[0].visit) if task.problem.f.polynomial else visit
+    paused = at(visit == _INTERIOR, _at_interior, bare, rows, found)
+    return at(visit == _INTERIOR, _with_secants, task) if is_relative(task) else paused
 
 
 @stage
@@ -130,9 +136,9 @@ def _recalled(task: Task, rows: Rows, at: Sample, survey: _Survey) -> Paused:
 
 
 @stage
-def _nearby(found: Expansion, survey: _Survey) -> Paused:
+def _nearby(task: Task, found: Expansion, survey: _Survey) -> Paused:
     survey = survey._replace(beside=found.at, near=survey.near._replace(entries=found.entries))
-    return _asking(survey, survey.site.x, _SITE, Order.JACOBIAN)
+    return _asking(survey, survey.site.x, _SITE, _order_at_site(task.problem))
 
 
 @stage
@@ -148,47 +154,35 @@ def _at_site(task: Task, rows: Rows, found: Expansion, survey: _Survey) -> Pause
         terms=survey.terms and limits.terms_of_rows(exact, problem.b, site, geometry),
         scale=old._replace(geometry=geometry),
     )
-    inner = site.x if problem.f.polynomial else geometry.interior  # only others can be steep
-    onwards = _asking(measured, inner, _INTERIOR, Order.HESSIAN)
+    onwards = _asking(measured, geometry.interior, _INTERIOR, Order.HESSIAN)
     if problem.A.linear:
         return onwards
     x = survey.beside.x
     site = site._replace(x=x, first_magnitudes=jnp.abs(x))
     moved = survey._replace(site=site, movable=jnp.bool_(False))
     stuck = survey.movable & is_critical(task.problem, found, survey.near.entries)
-    return select(stuck, _asking(moved, x, _SITE, Order.JACOBIAN), onwards)
+    return select(stuck, _asking(moved, x, _SITE, _order_at_site(problem)), onwards)
 
 
 @stage
 def _at_interior(task: Task, rows: Rows, found: Expansion, survey: _Survey) -> Paused:
     site, near = survey.site, survey.near.of(task.problem, rows, found.tangent)
     scale, products = measure_scale(*near, site, survey.scale.geometry, found)
-    visits = (
-        _FIRST_SECANT - _NEARBY - task.problem.A.linear + Allowances.SECANTS * is_relative(task)
-    )
-    survey = survey._replace(
-        beside=found.at,
-        scale=scale,
-        secants=survey.secants and limits.no_secants(task.tol, site, scale, survey.here),
-        gradients=products + visits,
-    )
+    visits = 1 + (not task.problem.A.linear) + (not task.problem.f.polynomial)
+    survey = survey._replace(beside=found.at, scale=scale, gradients=products + visits)
     return _asking(survey, site.x, _INTERIOR, Order.NOTHING)
 
 
 @stage
-def _next_secant(task: Task, gradient: Array, survey: _Survey) -> Paused:
-    """`gradient` is that at the end of the last secant, if there was one."""
-    assert survey.secants is not None
-    number, ended = survey.visit + 1 - _FIRST_SECANT, survey.visit >= _FIRST_SECANT
-    secants = survey.secants.added(jnp.where(ended, gradient - survey.here.gradient, 0))
-    x = secants.point(task.problem, task.tol, survey.site.x, survey.scale, number)
-    order = jnp.where(number < Allowances.SECANTS, Order.GRADIENT, Order.NOTHING)
-    return _asking(survey._replace(secants=secants), x, survey.visit + 1, order)
+def _with_secants(task: Task, survey: _Survey) -> Paused:
+    secants = limits.secants_at(task.problem, task.tol, survey.site, survey.scale, survey.here)
+    survey = survey._replace(secants=secants, gradients=survey.gradients + Allowances.SECANTS)
+    return _asking(survey, survey.site.x, _INTERIOR, Order.NOTHING)
 
 
 @stage
 def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
-    problem, method, count, found = task.problem, task.method, clock(task, state.stats), None
+    problem, method, count, found = task.problem, task.method, state.stats.iterations, None
     site, scale, here, inner = survey.site, survey.scale, survey.here, survey.beside
     if survey.terms and survey.secants:
         found = limits.limits_at(task.tol, site, scale.geometry, here, survey.terms, survey.secants)

@@ -17,7 +17,6 @@ from jaxadmm._model.evaluation import Sample, unsampled
 from jaxadmm._scale import limits, scaling
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import readable, typed_as
-from jaxadmm._tuning import Measurements
 
 RUNNING = -1
 WARM, NEARBY, COLD = range(3)  # a run from a warm start, cold from its point, or cold from x0
@@ -52,7 +51,6 @@ class Watch(NamedTuple):
 
     latest: Array  # the aimed error of the current candidate
     error: Array  # that of the last sweep which made progress
-    limit: Array  # as in `Situation`
     idle: Array  # sweeps since
     rounded: Array  # those of them that ended at rounding level
     blocked: Array  # those of them that met NaN or infinity
@@ -85,7 +83,7 @@ class State(NamedTuple):
     best: Best
     scale: scaling.Scale
     limits: limits.Limits | None  # None under an absolute tolerance
-    next_measurement: Array  # the `clock` at which the scale is measured again
+    next_measurement: Array  # the sweep after which the scale is measured again
     first_magnitudes: Array  # each entry of |x| at the first measurement where it was not zero
     origin: diagnosis.Origin
     watch: Watch
@@ -152,7 +150,6 @@ class State(NamedTuple):
             at=self.at,
             point=self.latest,
             aimed_error=self.watch.latest,
-            limit=self.watch.limit,
             tol=task.tol,
             limits=self.limits,
             scale=self.scale,
@@ -176,13 +173,6 @@ def needs_scale(task: Task) -> bool:
 
 def measures(task: Task) -> bool:
     return needs_scale(task) or task.measured_at_end
-
-
-def clock(task: Task, stats: Stats) -> Array:
-    """Sweeps, of which a long one counts as several. The paper's count their gradients by block."""
-    if not task.method._scaled:
-        return stats.iterations
-    return jnp.maximum(stats.iterations, stats.gradient_evaluations // Measurements.LONG_SWEEP)
 
 
 def state_at(
@@ -230,7 +220,6 @@ def state_at(
         watch=Watch(
             latest=inf,
             error=inf,
-            limit=jnp.zeros_like(inf),
             idle=zero,
             rounded=zero,
             blocked=zero,

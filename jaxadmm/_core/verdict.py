@@ -12,7 +12,6 @@ from jaxadmm._core.state import (
     Due,
     State,
     Watch,
-    clock,
     is_relative,
     needs_scale,
 )
@@ -113,7 +112,7 @@ def _decision(
     success = proved & (not method._scaled)
     status = jnp.where(success, Status.CONVERGED.value, jnp.where(passed, RUNNING, status))
     ongoing = (status == RUNNING) & ~passed
-    stale = pace.lenient & (clock(task, new.stats) >= old.next_measurement)
+    stale = pace.lenient & (count >= old.next_measurement)
     stale |= update.misfit
     measure = (passed & ~proved) | (ongoing & swept & stale & needs_scale(task))
     refine = method._refines(problem) and method._refinement_due(new.iterate, pace)
@@ -164,7 +163,6 @@ def _watch(state: State, reading: Reading, update: Update, count: Array) -> Watc
     return Watch(
         latest=error,
         error=jnp.where(progressed, error, record),
-        limit=jnp.where(reading.scaled_limit > 0, reading.scaled_limit, watch.limit),
         idle=since_progress(watch.idle, swept),
         rounded=since_progress(watch.rounded, swept & reading.rounded),
         blocked=since_progress(watch.blocked, update.met_nonfinite),

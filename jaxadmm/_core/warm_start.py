@@ -16,7 +16,7 @@ from jaxadmm._core.solution import Learnt, Resume, Source, Status
 from jaxadmm._core.state import COLD, NEARBY, RUNNING, WARM, Attempt, State, state_at
 from jaxadmm._model.layout import Layout, join, split
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import anywhere, geometric_mean, positive_or_one, root_mean_square
+from jaxadmm._numerics.vectors import anywhere, positive_or_one, root_mean_square
 from jaxadmm._scale.rows import Rows
 from jaxadmm._scale.scaling import Scale, resisting
 from jaxadmm._tracing.control import select, typed_as, when
@@ -128,20 +128,9 @@ def _appraise(task: Task, rows: Rows, state: State) -> State:
     )
     state = state._replace(
         candidate=candidate._replace(subgradient=subgradient, step=0 * candidate.step),
-        watch=state.watch._replace(limit=_likely_limit(task, state)),
         attempt=state.attempt and state.attempt._replace(distance=distance),
     )
     return abandoned(state, distance > WarmStarts.FAR)
-
-
-def _likely_limit(task: Task, state: State) -> Array:
-    """As in `Situation`, before any point has been judged."""
-    if state.limits is None:
-        allowed = task.tol.stationarity
-    else:
-        allowed = state.limits.aimed.relative * state.at.gradient
-        allowed = jnp.abs(allowed) + state.limits.aimed.stationarity
-    return geometric_mean(allowed / jnp.sqrt(state.scale.metric), 0)
 
 
 def abandoned(state: State, condition: Array) -> State:

@@ -31,8 +31,9 @@ class Curvature(NamedTuple):
         total = jnp.zeros_like(like) if self.remainder is None else self.remainder
         if self.entries is None:
             return total
-        values, rows, cols = self.entries.values, self.entries.rows, self.entries.cols
-        return total.at[rows].add(jnp.where(rows == cols, values, 0))
+        upper = self.entries
+        own = upper._replace(values=jnp.where(upper.rows == upper.cols, upper.values, 0))
+        return total + own.apply(jnp.ones_like(like))
 
 
 class Factor(NamedTuple):

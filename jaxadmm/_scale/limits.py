@@ -16,6 +16,7 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, finite_or_zero, largest, maxima, probe
 from jaxadmm._scale.geometry import Geometry, Site
 from jaxadmm._scale.scaling import Scale
+from jaxadmm._tracing.control import repeat
 from jaxadmm._tuning import Allowances
 
 
@@ -71,41 +72,45 @@ class Secants(NamedTuple):
     """
 
     reach: Array
-    total: Array  # of the changes so far
-
-    def point(self, problem: Problem, tol: Array, x: Array, scale: Scale, number: Array) -> Array:
-        lower, upper = problem.h.bounds(x)
-        move = jnp.sqrt(_share(tol)) * self.reach * probe(x, number)
-        move = jnp.clip(move, (lower - x) / 2, (upper - x) / 2)
-        return problem.h.project(x + move, 1 / scale.metric)
-
-    def added(self, change: Array) -> "Secants":
-        return self._replace(total=self.total + finite_or_zero(jnp.abs(change)))
+    total: Array  # of all the changes
 
 
-def no_secants(tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
+def _reach(tol: Array, site: Site, scale: Scale, here: Sample) -> Array:
     """A sum of squares hides rounding errors of the size of its root, which gives one floor."""
     root, magnitude = jnp.sqrt(jnp.maximum(scale.metric, scale.curvature)), _magnitude(site)
     widest = largest(jnp.where(scale.geometry.held, 0, magnitude * root))
     hidden = Allowances.HIDDEN_ERRORS * eps(tol) / _share(tol) * jnp.sqrt(jnp.abs(here.value))
-    reach = jnp.maximum(magnitude, jnp.maximum(Allowances.FLOOR * widest, hidden) / root)
-    return Secants(reach=reach, total=jnp.zeros_like(reach))
+    return jnp.maximum(magnitude, jnp.maximum(Allowances.FLOOR * widest, hidden) / root)
+
+
+def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
+    """With a copy of f's gradient of their own, since they have no use for the rows."""
+    x, reach, (lower, upper) = site.x, _reach(tol, site, scale, here), problem.h.bounds(site.x)
+
+    def add(number: Array, total: Array) -> Array:
+        move = jnp.sqrt(_share(tol)) * reach * probe(x, number)
+        end = problem.h.project(
+            x + jnp.clip(move, (lower - x) / 2, (upper - x) / 2), 1 / scale.metric
+        )
+        return total + finite_or_zero(jnp.abs(problem.gradient(end) - here.gradient))
+
+    return Secants(reach=reach, total=repeat(Allowances.SECANTS, add, jnp.zeros_like(reach)))
 
 
 def guessed(
     tol: Array, A: Operator, site: Site, scale: Scale, here: Sample
 ) -> tuple[RowTerms, Secants]:
     """From a scale alone. The limits that follow prove nothing."""
-    lengths, secants = scale.geometry.lengths, no_secants(tol, site, scale, here)
-    total = Allowances.SECANTS * jnp.sqrt(_share(tol)) * scale.curvature * secants.reach
+    lengths, reach = scale.geometry.lengths, _reach(tol, site, scale, here)
+    total = Allowances.SECANTS * jnp.sqrt(_share(tol)) * scale.curvature * reach
     terms = RowTerms(forces=jnp.abs(here.pull(A, site.multipliers)), rows=lengths, lengths=lengths)
-    return terms, secants._replace(total=total)
+    return terms, Secants(reach=reach, total=total)
 
 
 def limits_at(
     tol: Array, site: Site, geometry: Geometry, here: Sample, rows: RowTerms, secants: Secants
 ) -> Limits:
-    """At `site`, where f is `here`, once all of the secants are in."""
+    """At `site`, where f is `here`."""
     sizes, coupled, held, gradient = geometry.sizes, geometry.coupled, geometry.held, here.gradient
     ulp, magnitude, share, reach = eps(tol), _magnitude(site), _share(tol), secants.reach
 

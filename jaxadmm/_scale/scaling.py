@@ -112,13 +112,6 @@ def _stiffness(geometry: Geometry, curvature: Array, slope: Array) -> Array:
     sizes, known, coupled, held = geometry.sizes, geometry.known, geometry.coupled, geometry.held
     bent, changes = curvature > 0, jnp.where(coupled, slope * sizes, 0)
     linear = geometric_mean(jnp.where(held, 0, changes), geometric_mean(changes, 0))
-    # A cost that has all but vanished, as in a Gaussian's tail, must not drag the rest down.
-    free = (coupled & ~held).astype(sizes.dtype)
-    fourth_roots = jnp.sqrt(jnp.sqrt(jnp.maximum(changes, curvature * sizes**2)))
-    roots, count = dots((fourth_roots, free), (free, free))
-    linear = jnp.where(
-        linear > 0, jnp.maximum(linear, Sizes.FAINT * (roots / positive_or_one(count)) ** 4), 0
-    )
     # The softest variables dominate a row, so it is those that the others should resemble.
     counted = coupled & bent & ~held
     softness = jnp.where(counted, 1 / jnp.maximum(curvature * sizes**2, linear), 0)

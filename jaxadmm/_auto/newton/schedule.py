@@ -12,7 +12,7 @@ from jax import Array
 from jaxadmm._auto.newton.kind import Budget, Context, Progress, no_progress
 from jaxadmm._core.interface import Gait, Iterate
 from jaxadmm._linear.system import step_cost
-from jaxadmm._numerics.vectors import dots
+from jaxadmm._numerics.vectors import dot
 from jaxadmm._tuning import Costs, Phases
 
 
@@ -28,7 +28,6 @@ class Schedule(NamedTuple):
     wait: Array  # in first-order steps since the last phase ended
     waited: Array
     errors: tuple[Array, Array]  # of all first-order sweeps: the first, and the least
-    still: Array  # the entries that the last of them left unchanged
     curved: Array  # f has curved up along each
     error: Array  # the certificate's, when the phase last gained
     idle: Array  # Newton sweeps since
@@ -64,7 +63,6 @@ def first(budget: Budget, state: Any, gait: Gait, x: Array, warm: bool) -> Sched
         wait=zero + (0 if budget.at_once or warm else budget.wait),
         waited=zero,
         errors=(zero + jnp.inf, zero + jnp.inf),
-        still=jnp.zeros(x.shape, bool),
         curved=~no,
         error=zero,
         idle=jnp.int32(0),
@@ -74,18 +72,12 @@ def first(budget: Budget, state: Any, gait: Gait, x: Array, warm: bool) -> Sched
 def after_sweep(before: Iterate, after: Iterate, error: Array) -> Schedule:
     """Count a first-order sweep.
 
-    A phase waits longer while the active set still changes, unless f looks convex: then Newton
-    steps find that set in few steps.
+    A phase waits less if f looks convex: then Newton steps find the active set in few steps.
     """
     old, inner = before.memory.schedule, before.memory.inner
     was, now = (iterate.memory.center for iterate in (before, after))
-    still, ones = inner.momentum.x == before.x, jnp.ones_like(after.x)
-    bend, changes = dots(
-        (now.gradient - was.gradient, after.x - before.x),
-        (jnp.where(still == old.still, 0, ones), ones),
-    )
-    curved = old.curved & (bend > 0)
-    share = jnp.where(curved, Phases.CONVEX_WAIT, jnp.where(changes == 0, 1, Phases.UNSETTLED_WAIT))
+    curved = old.curved & (dot(now.gradient - was.gradient, after.x - before.x) > 0)
+    share = jnp.where(curved, Phases.CONVEX_WAIT, 1)
 
     waited = old.waited + inner.steps.astype(old.waited.dtype)
     # The last eager sweep pays for any phase, since the paper's rules allow no more of them.
@@ -94,7 +86,7 @@ def after_sweep(before: Iterate, after: Iterate, error: Array) -> Schedule:
         jnp.where(old.errors[0] < jnp.inf, old.errors[0], error),
         jnp.fmin(old.errors[1], error),
     )
-    new = old._replace(waited=waited, errors=errors, still=still, curved=curved)
+    new = old._replace(waited=waited, errors=errors, curved=curved)
     due = new.credit >= jnp.where(old.begun, 1, share) * old.wait
     return new._replace(due=due & inner.eager & (old.begun | ~after.memory.inner.retry))
 

@@ -1,7 +1,7 @@
 """The dense end of the factorisation, as a block LDL^T without pivoting between its blocks.
 
-No library has an indefinite factor that shows its inertia on every device. Eigenvalues do, and of
-blocks this small they are cheap. The rest is matrix products.
+No library has an indefinite factor that shows its inertia on every device. Eigenvalues do, and a
+GPU finds those of a block in one launch. A CPU is faster by a loop. The rest is matrix products.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxadmm._numerics import lapack
 from jaxadmm._numerics.vectors import positive_or_one
 from jaxadmm._sparse.levels.ordering import BLOCK
-from jaxadmm._tracing.control import typed_as
+from jaxadmm._tracing.control import repeat, typed_as
 
 _PASSES = 2  # of Ruiz's scaling, since eigenvalues are only as exact as the largest
 
@@ -29,7 +29,7 @@ def factorise(matrix: Array) -> tuple[Tail, Array]:
     def eliminate(rest: Array, start: Array) -> tuple[Array, tuple[Array, ...]]:
         panel = lax.dynamic_slice_in_dim(rest, start, BLOCK, allow_negative_indices=False)
         pivot = lax.dynamic_slice_in_dim(panel, start, BLOCK, 1, allow_negative_indices=False)
-        inverse, positive = _inverse(pivot)
+        inverse, positive = lax.platform_dependent(pivot, cpu=_by_sweeps, default=_by_eigenvalues)
         panel = jnp.where((places >= start + BLOCK)[None, :], panel, 0)
         multiples = inverse @ panel
         return rest - panel.T @ multiples, (multiples, inverse, positive)
@@ -38,7 +38,22 @@ def factorise(matrix: Array) -> tuple[Tail, Array]:
     return Tail(lower=upper.reshape(matrix.shape).T, inverses=inverses), positive.sum()
 
 
-def _inverse(block: Array) -> tuple[Array, Array]:
+def _by_sweeps(block: Array) -> tuple[Array, Array]:
+    """The symmetric form of Gauss and Jordan's method, which ends at minus the inverse."""
+    places = lax.iota(jnp.int32, BLOCK)
+
+    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(carry[0], k, 0, False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
+        others = jnp.where((places == k)[:, None] | (places == k)[None, :], 0, carry[0])
+        row = jnp.where(places == k, -1, row)
+        return others - jnp.outer(row, row / pivot), carry[1] + (pivot / jnp.abs(pivot) + 1) / 2
+
+    swept, positive = repeat(BLOCK, sweep, (block, jnp.zeros((), block.dtype)))
+    return -swept, positive
+
+
+def _by_eigenvalues(block: Array) -> tuple[Array, Array]:
     units = jnp.ones_like(block[0])
     for _ in range(_PASSES):
         units *= lax.rsqrt(positive_or_one(units * jnp.abs(block * units[None, :]).max(axis=1)))

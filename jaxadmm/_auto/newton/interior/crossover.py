@@ -39,7 +39,6 @@ def begin(setting: Setting, at: Sample) -> Interior:
         phase=Phase(
             penalty=zero,
             violation=zero,
-            steps=none,
             mu=zero,
             funnel=zero,
             short_steps=none,

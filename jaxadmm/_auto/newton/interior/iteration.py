@@ -78,7 +78,6 @@ def conclude(
 
 def _moved(setting: Setting, state: Interior, line: Line, trial: Trial, values: Values) -> Interior:
     problem, direction, x = setting.problem, line.direction, values.x
-    point = search.point_at(setting, state, line, trial.share)
     whole = trial.share == direction.primal
     stiffest = eps(x) ** InteriorPoint.STIFFEST_POWER
     stiffer = jnp.minimum(InteriorPoint.STIFFER * state.penalty, stiffest)
@@ -90,9 +89,7 @@ def _moved(setting: Setting, state: Interior, line: Line, trial: Trial, values: 
     region = state.region._replace(radius=trial.radius)
     short = direction.primal * direction.tangential < InteriorPoint.INSIDE * trial.radius
     return state._replace(
-        point=point._replace(
-            x=x, gaps=(point.gaps[0], select(setting.projects(state), point.gaps[1], trial.slacks))
-        ),
+        point=trial.point,
         values=values,
         region=region.around(x),
         phase=state.phase._replace(funnel=trial.funnel),

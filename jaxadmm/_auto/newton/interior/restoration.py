@@ -32,7 +32,7 @@ def reviewed(
         count = jnp.where(share > 0, short * (phase.short_steps + 1), phase.short_steps)
     allowed = phase.restorations < Restoration.MOST_RESTORATIONS[linear]
     due = (count >= Restoration.SHORT_STEPS[linear]) & allowed
-    state = state._replace(phase=phase._replace(short_steps=count, steps=phase.steps + (share > 0)))
+    state = state._replace(phase=phase._replace(short_steps=count))
     again = state._replace(
         phase=phase._replace(short_steps=0 * count, restorations=phase.restorations + 1)
     )
@@ -42,9 +42,7 @@ def reviewed(
     due &= near.infeasible_gap(state.point.multipliers) > Restoration.SIGNIFICANT * gap
     due = (due | (failed & allowed)) & ~phase.restoring & (near.violation > eps(share) ** 0.5)
     violation = setting.violation(state.values.offsets, state.point.gaps[1], state.lengths)
-    lenience = Restoration.LENIENCE ** phase.steps.astype(gap.dtype)
-    goal = jnp.minimum(Restoration.GOAL * lenience, Restoration.LAST_GOAL)
-    restored = phase.restoring & (violation <= goal * phase.violation)
+    restored = phase.restoring & (violation <= Restoration.GOAL * phase.violation)
     return select(due | restored, _switched(setting, select(due, again, state), near), state)
 
 
@@ -91,7 +89,6 @@ def _switched(setting: Setting, state: Interior, near: Local) -> Interior:
         phase=phase._replace(
             penalty=penalty,
             violation=violation,
-            steps=0 * phase.steps,
             mu=jnp.minimum(near.mu, near.energy),
             funnel=jnp.where(leaving, phase.funnel / 2, phase.funnel),
             short_steps=0 * phase.short_steps,

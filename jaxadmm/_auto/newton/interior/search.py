@@ -40,7 +40,7 @@ def no_line(state: Interior) -> Line:
 
 class Trial(NamedTuple):
     share: Array  # of the whole step: to try next, or that was accepted
-    slacks: Array
+    point: barrier.Point  # that it leads to
     radius: Array
     funnel: Array
     tries: Array
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
 def first_trial(state: Interior, line: Line) -> Trial:
     return Trial(
         share=jnp.minimum(line.direction.primal, state.region.share(line.direction.length)),
-        slacks=state.point.gaps[1],
+        point=state.point,
         radius=state.region.radius,
         funnel=state.phase.funnel,
         tries=jnp.int32(0),
@@ -90,6 +90,7 @@ def assess(setting: Setting, state: Interior, searched: Line, last: Trial, new: 
         optimising = fall * line.restored * slacks.size * near.price * near.violation**2 < promised
         passed = _through_funnel(rows, share * line.restored, funnel, optimising, *agreement)
         accepted, confirmed, funnel = select(state.phase.restoring, (*agreement, funnel), passed)
+    slacks = select(setting.projects(state), last.point.gaps[1], slacks)
     accepted |= line.blocked  # a projected step does not follow the model
     accepted &= wanted & jnp.isfinite(excess + root_mean_square(0 * new.gradient))
     length = share * line.length
@@ -100,7 +101,7 @@ def assess(setting: Setting, state: Interior, searched: Line, last: Trial, new: 
     radius = state.region._replace(radius=last.radius).grown(length, accepted & confirmed).radius
     return Trial(
         share=jnp.where(accepted, share, cut * share),
-        slacks=slacks,
+        point=last.point._replace(x=new.x, gaps=(last.point.gaps[0], slacks)),
         radius=jnp.where(accepted | kinked, radius, cut * length),
         funnel=funnel,
         tries=last.tries + 1,

@@ -19,7 +19,7 @@ from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dot, dots, eps, largest, positive_or_one, root_mean_square
+from jaxadmm._numerics.vectors import dot, eps, largest, positive_or_one, root_mean_square
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tuning import Barrier
 
@@ -39,7 +39,6 @@ class Phase(NamedTuple):
     violation: Array  # when restoration began
     mu: Array  # likewise
     funnel: Array  # the most violation that a step may leave
-    steps: Array
     short_steps: Array
     restorations: Array
 
@@ -79,18 +78,10 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, scale: Scale) -> "Frame":
-        """A cost that is faint here, as in a Gaussian's tail, may not be where the steps lead.
-
-        So no coupled variable counts as much softer than the rest.
-        """
         geometry = scale.geometry
-        sizes, counted = geometry.sizes, geometry.coupled & ~geometry.held
-        ones = counted.astype(sizes.dtype)
-        roots, count = dots((scale.metric**0.25 * jnp.sqrt(sizes), ones), (ones, ones))
-        least = Barrier.SOFTEST * ((roots / positive_or_one(count)) ** 2 / sizes) ** 2
         return cls(
-            metric=jnp.where(counted, jnp.maximum(scale.metric, least), scale.metric),
-            sizes=sizes,
+            metric=scale.metric,
+            sizes=geometry.sizes,
             coupled=geometry.coupled,
             held=geometry.held,
             curvature=scale.curvature,
@@ -176,8 +167,6 @@ def localise(setting: Setting, state: Interior, jacobian: Operator) -> tuple[Loc
     gradient = jnp.where(bounds.fixed, 0, gradient + J.adjoint(point.multipliers))
     violations = primal = setting.violations(state.values.offsets, point.gaps[1])
     violation = root_mean_square(violations / (lengths if problem.A.linear else state.lengths))
-    # Opposite inequalities leave no interior, where their multipliers could settle.
-    primal -= jnp.where(bounds.paired[1], Barrier.RELIEF * eps(sizes) * slopes, 0)
     unit = jnp.ones_like(energy)
     if not problem.A.linear:
         unit = jnp.where(phase.restoring, violation, unit)

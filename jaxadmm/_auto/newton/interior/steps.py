@@ -111,9 +111,7 @@ def open(context: Context) -> tuple[Run, Request]:
         trial=search.first_trial(state, line),
         candidate=now.candidate,
     )
-    x = jnp.where(state.entry.due, crossover.entry_point(setting, state), state.point.x)
-    order = jnp.where(state.entry.due, Order.GRADIENT, Order.HESSIAN)
-    return run, request(x, state.point.multipliers[: problem.b.size], order)
+    return run, _request(setting, run)
 
 
 @hot_stage
@@ -128,10 +126,12 @@ def step(context: Context, run: Run, found: Expansion) -> tuple[Run, Request]:
         cycling = run.state.interior.projections < 0
         run = when(cycling, functools.partial(_begin_again, setting, context), run)
 
-    # After an entry or a failed search, the derivatives at hand are not those of the point.
+    # A failed search leaves the derivatives of another point, and most entries other multipliers.
     at_hand = (awaited == _POINT) | ((awaited == _TRIAL) & (run.trial.accepted | ~run.line.wanted))
+    at_hand |= (awaited == _ENTRY) & setting.projects(run.state.interior)
     arrived = at_hand & (run.awaited == _POINT)
     run = when(arrived, functools.partial(_arrive, setting, context, found), run)
+    run = when(run.awaited == _TRIAL, functools.partial(_aim, setting), run)
     return run, _request(setting, run)
 
 
@@ -180,6 +180,12 @@ def _plan(setting: Setting, near: Local, slopes: Slopes, hessian: Hessian, run: 
     return run._replace(line=line, trial=trial, awaited=jnp.int32(_TRIAL))
 
 
+def _aim(setting: Setting, run: Run) -> Run:
+    state = run.state.interior
+    point = search.point_at(setting, state, run.line, run.trial.share)
+    return run._replace(trial=run.trial._replace(point=select(run.line.wanted, point, state.point)))
+
+
 def _leave(setting: Setting, found: Expansion, run: Run) -> Run:
     candidate = crossover.leave(setting, run.state.interior, found)
     return run._replace(candidate=candidate, awaited=jnp.int32(_CANDIDATE))
@@ -187,16 +193,18 @@ def _leave(setting: Setting, found: Expansion, run: Run) -> Run:
 
 def _request(setting: Setting, run: Run) -> Request:
     state, awaited, count = run.state.interior, run.awaited, setting.problem.b.size
-    trial = search.point_at(setting, state, run.line, run.trial.share)
-    trying, leaving = (awaited == _TRIAL) & run.line.wanted, awaited == _CANDIDATE
-    x = jnp.where(awaited == _ENTRY, crossover.entry_point(setting, state), state.point.x)
-    multipliers = jnp.where(trying, trial.multipliers, state.point.multipliers)[:count]
-    order = jnp.where(leaving | (awaited == _ENTRY), Order.GRADIENT, Order.HESSIAN)
-    return request(
-        jnp.where(leaving, run.candidate.x, jnp.where(trying, trial.x, x)),
-        jnp.where(leaving, run.candidate.multipliers, multipliers),
-        jnp.where(awaited == _NOTHING, Order.NOTHING, order),
+    x, multipliers = select(
+        awaited == _TRIAL,
+        *((point.x, point.multipliers) for point in (run.trial.point, state.point)),
     )
+    x = when(awaited == _ENTRY, lambda _: crossover.entry_point(setting, state), x)
+    own = run.candidate.x, run.candidate.multipliers
+    x, multipliers = select(awaited == _CANDIDATE, own, (x, multipliers[:count]))
+    bare = (awaited == _CANDIDATE) | (
+        (awaited == _ENTRY) & jnp.logical_not(setting.projects(state))
+    )
+    order = jnp.where(bare, Order.GRADIENT, Order.HESSIAN)
+    return request(x, multipliers, jnp.where(awaited == _NOTHING, Order.NOTHING, order))
 
 
 def close(context: Context, run: Run) -> Proposal:

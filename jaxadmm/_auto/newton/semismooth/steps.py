@@ -119,7 +119,6 @@ def _solve(context: Context, center: Sample, hessian: Array, run: Run) -> tuple[
         metric=metric,
         tol=now.tol,
         limits=now.limits,
-        limit=now.limit,
         region=memory.region,
         coupled=geometry.coupled,
         drag=metric if recipe.exact else _drag(memory.region, geometry, center, hessian, metric),

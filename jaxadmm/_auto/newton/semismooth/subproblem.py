@@ -32,7 +32,6 @@ class Model(NamedTuple):
     metric: Array
     tol: Any
     limits: Limits | None
-    limit: Array  # rho, scaled
     region: Region  # beyond which the model is not believed
     coupled: Array  # as in `Geometry`
     drag: Array  # the metric of the prox term
@@ -50,8 +49,7 @@ class Newton(NamedTuple):
     multipliers: Array  # those of the rows
     penalty: Array  # sigma, scaled
     damping: Array  # the weight of the prox term, scaled
-    violation: Array  # at the last update of the multipliers
-    inner: Array  # steps since
+    inner: Array  # steps since the last update of the multipliers
     error: Array  # over the limits that the solver aims at, when it last halved
     idle: Array  # updates of the multipliers since
     steps: Array  # in the whole phase
@@ -71,7 +69,6 @@ def begin(subgradient: Array, multipliers: Array) -> Newton:
         multipliers=multipliers,
         penalty=Multipliers.FIRST_PENALTY * one,
         damping=Multipliers.FIRST_DAMPING * one,
-        violation=jnp.inf * one,
         inner=jnp.int32(0),
         error=jnp.inf * one,
         idle=jnp.int32(0),
@@ -211,10 +208,10 @@ def update_multipliers(
     multipliers = problem.clamp(_pressure(model, state, state.move))
     subgradient, point = envelope(problem, model, state, state.move)
     push, pull = multipliers - state.multipliers, subgradient - state.subgradient
-    travel, inexact = state.move - state.anchor, problem.h.inexact(point)
-    pulled, travelled, dragged, rounded, size = dots(
+    travel = state.move - state.anchor
+    pulled, travelled, dragged, size = dots(
         (pull / metric, pull), (metric * travel, travel), (_damping(model, state) * travel, travel),
-        (metric * inexact, inexact), (metric * point, point),
+        (metric * point, point),
     )  # fmt: skip
     violation = jnp.sqrt(dot(push / system.weights, push) + pulled) / sigma
     gain = sigma * violation**2 + dragged
@@ -241,21 +238,14 @@ def update_multipliers(
         solved = (solved & (state.damping <= ulp)) | state.indefinite
     outside = model.region.length(state.move) > model.region.radius
 
-    penalty = next_penalty(state, violation, errors.feasibility <= Multipliers.MARGIN)
-    # That noise must also stay well below the tolerance.
-    ceiling = Multipliers.NOISE * model.limit / (ulp * jnp.sqrt(rounded))
-    ceiling = jnp.where(rounded > 0, ceiling, jnp.inf)
-    ceiling = jnp.clip(ceiling, Multipliers.LEAST_PENALTY, ulp**Multipliers.PENALTY_POWER)
-    penalty = jnp.minimum(penalty, ceiling)
     updated = state._replace(
         anchor=jnp.where(outside, state.anchor, state.move),
         subgradient=subgradient,
         multipliers=multipliers,
-        penalty=penalty,
+        penalty=next_penalty(state, errors.feasibility <= Multipliers.MARGIN),
         damping=jnp.where(
             outside, state.damping, jnp.maximum(state.damping / Multipliers.DAMPING_FACTOR, ulp)
         ),
-        violation=violation,
         inner=jnp.int32(0),
         error=jnp.where(stagnant, state.error, errors.aimed),
         idle=jnp.where(stagnant, state.idle + 1, 0),
@@ -265,11 +255,12 @@ def update_multipliers(
     return select(ready, updated, state)
 
 
-def next_penalty(state: Newton, violation: Array, feasible: Array) -> Array:
-    """Ten times sigma if one step solved the subproblem, and twice if the violation fell slowly."""
-    growth = jnp.where(violation > state.violation / Multipliers.FAST, Multipliers.SLOW, 1.0)
-    growth = jnp.where(feasible, 1.0, jnp.where(state.inner <= 1, Multipliers.FAST, growth))
-    return growth.astype(violation.dtype) * state.penalty
+def next_penalty(state: Newton, feasible: Array) -> Array:
+    """Larger if one step solved the subproblem, and the rows are still to be met."""
+    raised = jnp.minimum(
+        Multipliers.GROWTH * state.penalty, eps(state.penalty) ** Multipliers.PENALTY_POWER
+    )
+    return jnp.where(~feasible & (state.inner <= 1), raised, state.penalty)
 
 
 def cut_to_region(model: Model, state: Newton) -> tuple[Newton, Array]:
