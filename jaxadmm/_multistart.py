@@ -1,5 +1,6 @@
 """Many starts for one problem."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,11 @@ from jaxadmm._model.composite import Composite
 from jaxadmm._model.constraints import Constraints
 from jaxadmm._model.inputs import read_problem, read_variables
 from jaxadmm._model.layout import join
-from jaxadmm._solve import solve
+from jaxadmm._solve import read_seconds, solve
+from jaxadmm._task import Options, read_task
+from jaxadmm._tracing.control import unchecked
+from jaxadmm._transforms import host
+from jaxadmm._transforms.deadline import running_clock
 
 
 def multistart(
@@ -28,7 +33,8 @@ def multistart(
         starts: A number of starts: `x0`, and the rest drawn in the domain of `h`, near `x0` where
             that is unbounded. Or the starts themselves, shaped like `x0` with a new first axis.
         key: A PRNG key for the draws. `None` is `jax.random.key(0)`.
-        **options: The other arguments of `solve`, except `warm_start`.
+        **options: The other arguments of `solve`, except `warm_start`. `max_steps` bounds each
+            start, and `max_seconds` all together.
 
     Returns:
         The certified solution with the lowest objective, and the batch of all solutions. If none
@@ -57,8 +63,27 @@ def multistart(
                 "starts with x0's structure, stacked along a new first axis."
             )
         starts = layout.tree.unflatten(given)
-    solutions = jax.vmap(lambda start: solve(f, start, **options))(starts)
+    if options.get("max_seconds") is None:
+        solutions = jax.vmap(lambda start: solve(f, start, **options))(starts)
+    else:
+        solutions = _until_deadline(f, starts, rows, options)
     return _best(solutions), solutions
+
+
+def _until_deadline(f: Any, starts: Any, rows: Constraints, options: dict[str, Any]) -> Solution:
+    """One after another, from the host. Those that it does not reach end where they start."""
+    given = inspect.signature(solve).bind(f, starts, **options)
+    given.apply_defaults()
+    chosen, one = (
+        Options(*map(given.arguments.get, Options._fields)),
+        jax.tree.map(lambda v: v[0], starts),
+    )
+    task = read_task(f, one, options.get("h"), rows, options.get("args", ()), chosen)
+    seconds, found = read_seconds(options["max_seconds"], task) or 0, []
+    with unchecked(), running_clock() as clock:
+        for x0 in zip(*jax.device_get(jax.tree.leaves(starts)), strict=True):
+            found.append(host.run(task._replace(x0=list(x0)), seconds - clock.elapsed))
+    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *found))
 
 
 @jax.jit

@@ -261,6 +261,13 @@ class Projection:
     MOST = 8  # such steps cost about as much as a cold start, which then takes over
 
 
+class CentralPath:
+    """The steps that find the point for `smoothing`."""
+
+    ACCURACY = 1e-5  # of each gap, or in float32 the root of eps; the derivative has about as much
+    MOST_STEPS = 100  # a gap that doubles in each has by then crossed any range
+
+
 class Stopping:
     """When a run gives up, or settles for a certified point."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxadmm._core import messages
+from jaxadmm._model.layout import MULTIPLIERS, join
 from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.pytree import Node
 
@@ -182,6 +183,11 @@ class Solution(Node):
             _resume=old._replace(learnt=learnt, source=Source.after(status)),
             _cause=Cause(reason=0 * status, rows=np.zeros(old.multipliers.shape, bool)),
         )
+
+    @property
+    def _multipliers(self) -> Array:
+        """All of them, in the solver's order."""
+        return join(jax.tree.leaves([getattr(self, name) for name in MULTIPLIERS]))
 
     def _message(self, status: int, reason: int, rows: np.ndarray) -> str:
         multipliers = {

@@ -14,6 +14,7 @@ from jaxadmm._model.layout import join, split
 from jaxadmm._model.operators import Sparse
 from jaxadmm._sparse.pattern import MOST_KNOWN, pattern_of
 from jaxadmm._tracing.pytree import Node, static
+from jaxadmm.prox._hull import hull_of
 from jaxadmm.prox._term import Form, Shape, Term, Zero
 
 
@@ -24,6 +25,7 @@ class Composite(Node):
     shapes: tuple[Shape, ...] = static()
     shares: int = static(default=1)  # as in `Layout`
     spread: bool = static(default=False)  # x is split over several devices
+    softened: bool = static(default=False)  # only a term whose barrier is meant has a form
 
     @property
     def elementwise(self) -> bool:
@@ -50,7 +52,9 @@ class Composite(Node):
     def _form(self, term: Term) -> Form | None:
         """A sum becomes a row, which every device would have to hold."""
         form = term._form()
-        return None if self.spread and form and form.total is not None else form
+        if form is None or (self.softened and form.kink is not None):
+            return None
+        return None if self.spread and form.total is not None else form
 
     def _split(self, x: Array) -> list[Array]:
         return split(x, self.shapes, self.shares)
@@ -103,6 +107,14 @@ class Composite(Node):
     def formless(self) -> "Composite":
         """h without those terms."""
         return self._replace(terms=tuple(Zero() if self._form(t) else t for t in self.terms))
+
+    def smoothed(self) -> np.ndarray:
+        """The entries whose term `smoothing` covers."""
+        return self._entries([term._smoothed for term in self.terms])
+
+    def hulls(self) -> "Composite":
+        """h with only the equalities of those terms."""
+        return self._replace(terms=tuple(map(hull_of, self.terms)))
 
     def formless_widths(self) -> list[tuple[int, int]]:
         """For each part, its size, and that of a copy of its term. Zero if that has a form."""

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxadmm._compiling.stages import stage
-from jaxadmm._model.operators import Sparse
+from jaxadmm._model.operators import Sparse, added
 from jaxadmm._model.problem import Problem
 from jaxadmm._model.sparsity import fits_dense
 from jaxadmm._numerics.vectors import eps, finite_or_zero, identity, largest, positive_or_one
@@ -152,6 +152,20 @@ class SparseHessian(Hessian):
 
     def row_squares(self, x: Array) -> Array:
         return self.entries.row_squares(x) + self._lower().row_squares(x)
+
+
+class Shifted(Hessian):
+    """Another, plus a diagonal."""
+
+    inner: Hessian
+    diagonal: Array
+
+    def product(self, sizes: Array) -> Product:
+        return lambda direction: self.inner.product(sizes)(direction) + self.diagonal * direction
+
+    def upper(self, sizes: Array) -> Sparse | None:
+        own = self.inner.upper(sizes)
+        return own and added(own.shape, [(own, 0, 0), (Sparse.diagonal(self.diagonal), 0, 0)])
 
 
 def is_stored(problem: Problem) -> bool:

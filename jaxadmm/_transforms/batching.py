@@ -17,7 +17,7 @@ from jaxadmm._numerics import lapack
 from jaxadmm._tracing.control import typed_as
 from jaxadmm._tracing.custom import on_each_device
 from jaxadmm._tracing.lifting import programs_in
-from jaxadmm._transforms import lockstep
+from jaxadmm._transforms import centres, lockstep
 from jaxadmm._transforms.instances import Axes, Instances
 from jaxadmm._transforms.plan import pays_on_cpu
 
@@ -56,7 +56,7 @@ def _solve_all(
 ) -> Solution:
     task = task.placed(target)
     if not shape:
-        return _run(task, task.rows())
+        return centres.alone(task, target, _run(task, task.rows()))
     # A mesh with automatic axes does not say what is split, and under `vmap` it is the batch.
     task = task._replace(problem=task.problem._replace(h=task.problem.h._replace(spread=False)))
     instances = Instances.of(task, shape, axes)
@@ -66,6 +66,7 @@ def _solve_all(
         solutions = lockstep.run(instances, target)[0]
     else:
         solutions = _sequential(instances)
+    solutions = centres.in_batch(instances, target, solutions)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solutions)
 
 

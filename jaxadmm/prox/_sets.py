@@ -60,6 +60,7 @@ class Box(Term):
     lower: Any
     upper: Any
     _elementwise: ClassVar[bool] = True
+    _smoothed: ClassVar[bool] = True
     _exact: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -89,6 +90,7 @@ class NonNegative(Term):
     """x >= 0."""
 
     _elementwise: ClassVar[bool] = True
+    _smoothed: ClassVar[bool] = True
     _exact: ClassVar[bool] = True
 
     def _prox(self, x: Array, step: Array) -> Array:
@@ -161,6 +163,7 @@ class Simplex(Term):
 
     total: Any = 1.0
     _weighted: ClassVar[bool] = True
+    _smoothed: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.nonnegative("total", self.total)
@@ -193,6 +196,7 @@ class CappedSimplex(Term):
     total: Any
     cap: Any = 1.0
     _weighted: ClassVar[bool] = True
+    _smoothed: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.nonnegative("total", self.total)

@@ -38,6 +38,7 @@ class Term(Node):
     _exact: ClassVar[bool] = False  # the prox makes no rounding error
     _concave: ClassVar[bool] = False  # `_smooth` is not zero
     _finite: ClassVar[bool] = False  # its domain is the whole space
+    _smoothed: ClassVar[bool] = False  # `smoothing` puts a barrier on the bounds of its form
     _shared: ClassVar[bool] = False  # the leaves serve all copies, and cannot be stacked
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:

@@ -54,7 +54,10 @@ def factoriser(
 
     def factorise(shift: float) -> Approximate:
         primal, dual = (max(shift, least) for least in solver.shifts())
-        factor = solver.factor(jnp.full_like(like, primal), jnp.full_like(system.weights, dual))
+        rows = jnp.full_like(system.weights, dual) + (
+            0 if system.softness is None else system.softness
+        )
+        factor = solver.factor(jnp.full_like(like, primal), rows)
 
         def solve(side: Array) -> Outcome:
             step = solver.solve(factor, *jnp.split(side, [like.size]))
@@ -89,14 +92,15 @@ def _by_entries(target: Target, problem: Problem, system: System) -> Factorise:
     rows, sums = problem.with_sums(face.A, columns), problem.h.sum_count
     hessian = curvature_of(system.hessian, face.sizes, metric)
     solver = SparseSolver(hessian, rows, columns, target)
-    squares = rows.row_squares(jnp.where(face.free, columns, 0))
+    give = 0 if face.give is None else jnp.pad(face.give, (0, sums))
+    squares = rows.row_squares(jnp.where(face.free, columns, 0)) + give
     binding = jnp.pad(weights > 0, (0, sums), constant_values=True) & (squares > 0)
 
     def factorise(shift: float) -> Approximate:
         primal, dual = (max(shift, least) for least in solver.shifts())
         factor = solver.factor(
             jnp.where(face.free, primal, rigid) * metric + (1 / slopes - 1) / face.step,
-            jnp.where(binding, dual, rigid) * positive_or_one(squares),
+            jnp.where(binding, dual, rigid) * positive_or_one(squares) + give,
         )
 
         def solve(side: Array) -> Outcome:

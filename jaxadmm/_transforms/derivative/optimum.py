@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxadmm._core.solution import Solution
 from jaxadmm._model.evaluation import Order, expand, request
 from jaxadmm._model.hessians import Hessian, Linearised
-from jaxadmm._model.layout import MULTIPLIERS, join
 from jaxadmm._model.nonlinear import pulled_back
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
@@ -31,6 +29,7 @@ class Optimum(NamedTuple):
     scale: Scale  # with the curvature of f alone, and a metric that the rows may have raised
     bending: Array  # the curvature of the rows' terms, of which the Hessian has only the sum
     error: Array  # of the multipliers, relative to those terms
+    give: Array | None = None  # how far each row yields to a unit of its multiplier
 
     @property
     def step(self) -> Array:
@@ -42,9 +41,9 @@ class Optimum(NamedTuple):
         return self.x + self.step * self.subgradient
 
 
-def optimum_of(problem: Problem, solution: Solution) -> Optimum:
-    x, scale = solution.x, solution._resume.scale
-    multipliers = join(jax.tree.leaves([getattr(solution, name) for name in MULTIPLIERS]))
+def optimum_at(
+    problem: Problem, x: Array, multipliers: Array, residual: Array, scale: Scale
+) -> Optimum:
     sizes, root = scale.geometry.sizes, eps(x) ** 0.5
 
     def expanded(multipliers: Array) -> tuple[Any, Array]:
@@ -66,13 +65,13 @@ def optimum_of(problem: Problem, solution: Solution) -> Optimum:
         hessian = Linearised(Partial(pulled_back, jax.vjp(force, x)[1]), None)
 
     terms = lax.stop_gradient(jnp.sqrt(jacobian.column_squares(multipliers)))
-    error = largest(jnp.abs(solution.residual) * sizes) / positive_or_one(largest(terms * sizes))
+    error = largest(jnp.abs(residual) * sizes) / positive_or_one(largest(terms * sizes))
     # The rounding of the subgradient, times the step, must not move x.
     metric = jnp.maximum(jnp.maximum(scale.metric, bending), root * terms / sizes)
     return Optimum(
         x=x,
         multipliers=multipliers,
-        subgradient=solution.residual - at.gradient - at.pull(jacobian, multipliers),
+        subgradient=residual - at.gradient - at.pull(jacobian, multipliers),
         offsets=at.rows(jacobian) - problem.b,
         jacobian=jacobian,
         hessian=hessian,

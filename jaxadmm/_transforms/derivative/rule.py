@@ -1,6 +1,7 @@
 """The rule that JAX calls: how the data's change moves x, the multipliers and the objective."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,14 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
-from jaxadmm._core.state import is_relative
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import finite_or_zero, norm, positive_or_one, probe
 from jaxadmm._tracing.custom import with_jvp
 from jaxadmm._transforms import batching
+from jaxadmm._transforms.derivative import smoothing
 from jaxadmm._transforms.derivative.least_squares import Witness
-from jaxadmm._transforms.derivative.optimum import Optimum, optimum_of
+from jaxadmm._transforms.derivative.optimum import Optimum, optimum_at
+from jaxadmm._transforms.derivative.smoothing import Barrier
 from jaxadmm._transforms.derivative.solution import solve
 from jaxadmm._transforms.derivative.system import system_at
 
@@ -40,7 +42,7 @@ class _Conditions(NamedTuple):
 
 def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
     (task,) = primals
-    solution = run(task._replace(measured_at_end=not is_relative(task)))
+    solution = run(task._replace(differentiated=True))
     zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), solution)
     problem, ok = task.problem._replace(structure=None), solution.success
     changes = {
@@ -52,10 +54,26 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
         return solution, zeros
     if not (problem.forward or problem.reverse):
         raise TypeError(_NO_SECOND_DERIVATIVE)
+    multipliers, (scale, centre) = (
+        solution._multipliers,
+        (solution._resume.scale, solution._resume.centre),
+    )
     with jax.default_matmul_precision("highest"):
-        dx, dq, dvalue = _tangents(problem, optimum_of(problem, solution), changes, ok)
+        optimum = optimum_at(problem, solution.x, multipliers, solution.residual, scale)
+        exact = _Linearised.of(problem, optimum, None, changes, ok)
+        dvalue, found, moved = exact.objective(), ok, exact
+        if task.smoothing is not None:
+            found, path = centre.found, smoothing.centred(problem, centre, scale, task.smoothing)
+            moved = _Linearised.of(problem, *path, changes, found)
+        dx, dq = moved.point(found)
     stir = sum(jnp.sum(probe(change, i) * change).astype(dx.dtype) for i, change in changes.items())
-    dx, dq, dvalue = (jnp.where(ok, v, _nan_unless_zero(stir, v, ok)) for v in (dx, dq, dvalue))
+    dx, dq, dvalue = (
+        jnp.where(sound, v, _nan_unless_zero(stir, v, sound))
+        for v, sound in ((dx, found), (dq, found), (dvalue, ok))
+    )
+    if task.smoothing is not None:  # for a second derivative
+        centre = zeros._resume.centre._replace(x=dx, multipliers=dq)
+        zeros = zeros._replace(_resume=zeros._resume._replace(centre=centre))
     return solution, zeros._replace(x=dx, objective=dvalue, **problem.sections.named(dq))
 
 
@@ -78,47 +96,78 @@ def _arbitrary_change(leaf: Array, seed: int) -> Array:
     return probe(size, seed) * jnp.where(size > 0, size, typical)
 
 
-def _conditions(problem: Problem, optimum: Optimum, moved: Problem) -> _Conditions:
+def _conditions(
+    problem: Problem, optimum: Optimum, barrier: Barrier | None, moved: Problem
+) -> _Conditions:
     x, source, step = optimum.x, optimum.source, optimum.step
-    prox = moved.h.prox(source, step)
-    shifted = x + (prox - problem.h.prox(source, step))
+    before, after = (v.h if barrier is None else v.h.hulls() for v in (problem, moved))
+    prox = after.prox(source, step)
+    shifted = x + (prox - before.prox(source, step))
     image, jacobian = moved.A.linearised(shifted)
     value = moved.smooth(problem.inside(x)) + moved.h.value(x)
+    force = moved.gradient(shifted) + jacobian.adjoint(optimum.multipliers)
     return _Conditions(
         prox=prox,
-        force=moved.gradient(shifted) + jacobian.adjoint(optimum.multipliers),
+        force=force if barrier is None else force + barrier.force(moved, shifted),
         offsets=image - moved.b,
         value=value - problem.h.normal(x, optimum.subgradient) @ prox,
     )
 
 
-def _tangents(
-    problem: Problem, optimum: Optimum, changes: Changes, ok: Array
-) -> tuple[Array, Array, Array]:
-    """Of x, the multipliers and the objective."""
-    (leaves, tree), x = jax.tree.flatten(problem), optimum.x
-    places = jax.tree.unflatten(tree, range(len(leaves)))
-    moving = not changes.keys().isdisjoint(jax.tree.leaves((places.A, places.b, places.h)))
-    system = system_at(problem, optimum, moving)
+class _Linearised(NamedTuple):
+    """The conditions, as a linear map from the data's changes."""
 
-    def conditions(values: Changes) -> _Conditions:
-        moved = jax.tree.unflatten(tree, (values.get(i, leaf) for i, leaf in enumerate(leaves)))
-        return _conditions(problem, optimum, moved)
+    problem: Problem
+    optimum: Optimum
+    along: Callable[[Changes], _Conditions]
+    given: _Conditions  # their change
+    arbitrary: Changes
+    moving: bool  # the rows or the terms change
 
-    along = jax.linearize(conditions, {i: leaves[i] for i in changes})[1]
-    # If the Hessian is singular, x has a derivative only if no change of the data pushes it along
-    # the flat directions. Dependent rows need no such test: they leave x determined.
-    # Without forward mode, the data are assumed to push in every direction.
-    if problem.forward:
-        pushed = system.side(*along({i: _arbitrary_change(leaves[i], i) for i in changes})[:3])
-    else:
-        pushed = system.side(0 * x, probe(x) / system.columns, 0 * problem.b)
-    witness = Witness(side=pushed, strict=jnp.arange(pushed.size) < x.size)
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        optimum: Optimum,
+        barrier: Barrier | None,
+        changes: Changes,
+        ok: Array,
+    ) -> Self:
+        leaves, tree = jax.tree.flatten(problem)
+        places = jax.tree.unflatten(tree, range(len(leaves)))
 
-    # A failed instance may hold NaN, which must not reach a parameter that it shares.
-    given = along({i: jnp.where(ok, change, 0) for i, change in changes.items()})
-    u, dq = jnp.split(solve(problem, system, system.side(*given[:3]), ok, witness), [x.size])
-    # The envelope theorem: only the Lagrangian's direct dependence on the data counts.
-    direct = given.offsets - optimum.jacobian.apply(given.prox)
-    dvalue = given.value + optimum.multipliers @ direct
-    return system.move(u) + given.prox, system.weights * dq, dvalue
+        def conditions(values: Changes) -> _Conditions:
+            moved = jax.tree.unflatten(tree, (values.get(i, leaf) for i, leaf in enumerate(leaves)))
+            return _conditions(problem, optimum, barrier, moved)
+
+        along = jax.linearize(conditions, {i: leaves[i] for i in changes})[1]
+        return cls(
+            problem=problem if barrier is None else smoothing.without_bounds(problem),
+            optimum=optimum,
+            along=along,
+            # A failed instance may hold NaN, which must not reach a parameter that it shares.
+            given=along({i: jnp.where(ok, change, 0) for i, change in changes.items()}),
+            arbitrary={i: _arbitrary_change(leaves[i], i) for i in changes},
+            moving=not changes.keys().isdisjoint(jax.tree.leaves((places.A, places.b, places.h))),
+        )
+
+    def objective(self) -> Array:
+        """The envelope theorem: only the Lagrangian's direct dependence on the data counts."""
+        direct = self.given.offsets - self.optimum.jacobian.apply(self.given.prox)
+        return self.given.value + self.optimum.multipliers @ direct
+
+    def point(self, ok: Array) -> tuple[Array, Array]:
+        """The changes of x and of the multipliers."""
+        problem, given, x = self.problem, self.given, self.optimum.x
+        system = system_at(problem, self.optimum, self.moving)
+        # If the Hessian is singular, x has a derivative only if no change of the data pushes it
+        # along the flat directions. Dependent rows need no such test: they leave x determined.
+        # Without forward mode, the data are assumed to push in every direction.
+        if problem.forward:
+            pushed = system.side(*self.along(self.arbitrary)[:3])
+        else:
+            pushed = system.side(0 * x, probe(x) / system.columns, 0 * problem.b)
+        witness = Witness(side=pushed, strict=jnp.arange(pushed.size) < x.size)
+        found = solve(problem, system, system.side(*given[:3]), ok, witness)
+        u, dq = jnp.split(found, [x.size])
+        return system.move(u) + given.prox, system.weights * dq

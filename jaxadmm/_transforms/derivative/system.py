@@ -53,9 +53,15 @@ class System(NamedTuple):
     def bottom(self, u: Array) -> Array:
         return self.weights * self.face.A.apply(self.move(u))
 
+    @property
+    def softness(self) -> Array | None:
+        """The matrix's diagonal on the rows, negated."""
+        return None if self.face.give is None else self.weights * self.face.give * self.weights
+
     def product(self, vector: Array) -> Array:
         u, dq = jnp.split(vector, [self.columns.size])
-        return jnp.concatenate([self.top(u, dq), self.bottom(u)])
+        bottom = self.bottom(u) if self.softness is None else self.bottom(u) - self.softness * dq
+        return jnp.concatenate([self.top(u, dq), bottom])
 
     def side(self, dp: Array, dforce: Array, doffsets: Array) -> Array:
         top = self.columns / self.face.step * self.face.J(dp - self.face.step * dforce)
@@ -69,6 +75,8 @@ class System(NamedTuple):
         if not bottom.size:
             return sure
         size = largest(jnp.abs(found))
+        if self.softness is not None:
+            bottom += self.softness * found[self.columns.size :]
         return sure & balance.keeps_rows(self.face, self.columns, self.weights, bottom, dx, size)
 
 
@@ -78,7 +86,7 @@ def system_at(problem: Problem, optimum: Optimum, moving: bool) -> System:
     J = jax.linearize(lambda source: problem.h.prox(source, step), optimum.source)[1]
     shake = probe(step) * jnp.sqrt(step)
     moves = lax.stop_gradient(J(shake))
-    face = Face(A=optimum.jacobian, J=J, step=step, free=moves != 0, sizes=sizes)
+    face = Face(A=optimum.jacobian, J=J, step=step, free=moves != 0, sizes=sizes, give=optimum.give)
     # The curvature of the terms themselves.
     bend = problem.h.tie(jnp.abs(_bend(problem.h, moves, J(moves)) / shake)) / step
     columns, weights = _units(*lax.stop_gradient((problem, optimum, face, bend)), moving)
@@ -106,7 +114,12 @@ def _units(
     """
     scale, unknowns = optimum.scale, sum(face.A.shape)
     kept = touched = binding.touched(problem, optimum)
-    if moving and problem.equalities < kept.size and unknowns <= Derivative.MOST_PIVOTED:
+    if (
+        moving
+        and face.give is None
+        and problem.equalities < kept.size
+        and unknowns <= Derivative.MOST_PIVOTED
+    ):
         units = balance.weights_for(face, face.sizes, kept)
         prices = optimum.multipliers / positive_or_one(units)
         kept = binding.basis(problem, kept, prices, lambda y: face.pull(units * y))
@@ -115,5 +128,6 @@ def _units(
     if not problem.A.linear:
         # A row whose gradient vanishes only here binds x in a way that no linear system shows.
         critical = touched & (face.A.row_squares(columns) == 0) & (scale.geometry.lengths > 0)
+        critical &= face.give is None or face.give == 0
         weights = jnp.where(critical, jnp.nan, weights)
     return columns, weights

@@ -55,7 +55,8 @@ def conclude(
     following = when(trial.accepted, lambda _: _moved(setting, state, line, trial, values), damped)
     failed = jnp.where(wanted, ~trial.accepted, damping.hopeless)
     share = jnp.where(trial.accepted, trial.share, 0)
-    following = restoration.reviewed(setting, following, near, direction, share, failed)
+    if not setting.recipe.central:
+        following = restoration.reviewed(setting, following, near, direction, share, failed)
     if setting.recipe.resumable:
         left = state.projections - (direction.blocked | failed).astype(jnp.int32)
         following = following._replace(projections=jnp.where(left > 0, left, -state.projections))

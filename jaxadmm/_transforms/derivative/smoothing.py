@@ -1,0 +1,62 @@
+"""The derivative of the central path: the exact one's system, for the problem with a barrier.
+
+The barrier's curvature joins the Hessian, each inequality gives way by its slack over its
+multiplier, and of a term that the barrier covers only its equalities are left.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxadmm._auto.newton.interior.central_path import Centre
+from jaxadmm._model.hessians import Shifted
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import positive_or_one
+from jaxadmm._scale.scaling import Scale
+from jaxadmm._transforms.derivative.optimum import Optimum, optimum_at
+
+
+class Barrier(NamedTuple):
+    """On the bounds, near a centre."""
+
+    mu: Array
+    gaps: Array
+    distances: Array  # the same by subtraction, which has the derivatives but not the digits
+
+    def gaps_at(self, problem: Problem, x: Array) -> Array:
+        return self.gaps + (_distances(problem, x, self.gaps) - self.distances)
+
+    def force(self, problem: Problem, x: Array) -> Array:
+        below, above = self.mu / self.gaps_at(problem, x)
+        return above - below
+
+
+def _distances(problem: Problem, x: Array, gaps: Array) -> Array:
+    form = problem.h.form(x)
+    return jnp.where(gaps < jnp.inf, jnp.stack([x - form.lower, form.upper - x]), 0)
+
+
+def without_bounds(problem: Problem) -> Problem:
+    return problem._replace(h=problem.h.hulls())
+
+
+def centred(problem: Problem, centre: Centre, scale: Scale, mu: Array) -> tuple[Optimum, Barrier]:
+    x, multipliers, gaps = centre.x, centre.multipliers, centre.gaps
+    barrier = lax.stop_gradient(Barrier(mu=mu, gaps=gaps, distances=_distances(problem, x, gaps)))
+    gaps = barrier.gaps_at(problem, x)
+    stiffness, soft = (
+        jnp.sum(barrier.mu / gaps / gaps, 0),
+        ~problem.is_equality() & (multipliers > 0),
+    )
+    prices = positive_or_one(multipliers)
+    optimum = optimum_at(without_bounds(problem), x, multipliers, 0 * x, scale)
+    scale, curvature = optimum.scale, lax.stop_gradient(stiffness)
+    return optimum._replace(
+        subgradient=jnp.where(problem.h.smoothed(), 0, centre.subgradient),
+        hessian=Shifted(optimum.hessian, stiffness),
+        scale=scale._replace(
+            curvature=scale.curvature + curvature, metric=jnp.maximum(scale.metric, curvature)
+        ),
+        give=jnp.where(soft, barrier.mu / prices / prices, 0),
+    ), barrier
