@@ -255,10 +255,12 @@ class Crossover:
 class Projection:
     """Its steps after a warm start."""
 
-    MU_POWER = 0.8  # mu is eps to this power of f's energy, which counts as converged
+    MU_POWER = 1.6  # mu is eps to this power of f's energy, so even its root counts as converged
     BLOCKED = 0.5  # a step that the pairs would cut to this share is changing the active set
     RELEASE = 1e-3  # of a prox-gradient step: it leaves a gap far above the root of mu
-    MOST = 8  # such steps cost about as much as a cold start, which then takes over
+    MOST = 8  # such steps cost about as much as those with a barrier, which then take over
+    GROWTH = 30.0  # so they do if the error grows by this factor, as it does on a linear program
+    BARRIER = 0.1  # of the first error: their mu, over f's energy
 
 
 class CentralPath:
@@ -292,6 +294,7 @@ class Evidence:
     CLEANING_STEPS = 30  # of conjugate gradients on a Farkas direction
     INVOLVED = 1e-2  # of its largest entry: a row with less is there only by the search's error
     DESCENT_STEPS = 2000  # towards the least violation, enough for a condition number of 1e5
+    DESCENT_TURNS, DAMPING_FACTOR = 40, 16.0  # for nonlinear rows; its rise after a refused step
 
 
 class Kinks:
@@ -314,6 +317,7 @@ class WarmStarts:
     """What they keep."""
 
     FAR = 3.0  # residuals of so many sizes show that the scale and the multipliers are of no use
+    FADED = 1e-8  # if all of x falls to this share, only a cold start can say what counts as zero
 
 
 class Allowances:

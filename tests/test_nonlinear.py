@@ -117,18 +117,20 @@ def test_a_success_on_nonconvex_quadrics_has_the_residuals_that_it_reports():
 
 
 @pytest.mark.parametrize(
-    "rows",
+    ("rows", "least"),
     [
-        {"g": [ball(ZERO), ball(ZERO, 2.0)]},
-        {"g": [(EYE, ZERO, 1.0)]},
-        {"g_ub": [ball(ZERO), ball([3, 0, 0])]},
-        {"g": [ball(ZERO, 4.0)], "bound": 1.0},
+        ({"g": [ball(ZERO), ball(ZERO, 2.0)]}, 1.5 * 2**0.5),
+        ({"g": [(EYE, ZERO, 1.0)]}, 1),
+        ({"g_ub": [ball(ZERO), ball([3, 0, 0])]}, 1.25 * 2**0.5),
+        ({"g": [ball(ZERO, 4.0)], "bound": 1.0}, 13),
     ],
     ids=["two spheres", "no real point", "disjoint balls", "outside the box"],
 )
-def test_contradictions_are_locally_infeasible(rows):
+def test_contradictions_are_locally_infeasible(rows, least):
     solution = solve(ball(TARGET), **rows)
     assert solution.status == Status.INFEASIBLE
+    assert ("g(x)['first']" if "g" in rows else "g_ub(x)[0] and g_ub(x)[1]") in solution.message
+    assert solution.feasibility == pytest.approx(least, rel=1e-3)
     assert (
         "only local" in solution.message
         and "only local" in pickle.loads(pickle.dumps(solution)).message

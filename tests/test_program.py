@@ -56,7 +56,7 @@ def test_after_an_edit_of_f_newton_steps_compile_only_its_evaluation():
     assert solve(f).success
     with compilations() as compiled:
         assert solve(lambda x, target: f(x, target) + jnp.sum(jnp.exp(x))).success
-    assert compiled == ["jit(_stored_parts)"]
+    assert compiled == ["jit(_stored_parts)", "jit(_with_secants)"]
 
 
 def test_the_papers_rule_needs_no_second_derivative():

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ANSWER, TARGET, FirstOrder, close, distance, solved, toy
+from scipy import optimize
 
 import jaxadmm
 from jaxadmm import Status, prox
@@ -140,3 +141,26 @@ def test_a_run_cut_short_far_from_its_start_returns_its_progress():
     solution = jaxadmm.solve(energy, 0 * loads, method=FirstOrder(), max_iter=200, history=200)
     stopped(solution, Status.MAX_ITER)
     assert solution.objective < 0.5 * solution.history.objective[-1] < 0
+
+
+def test_infeasibility_names_its_rows_and_returns_the_least_violation():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        A, G = rng.standard_normal((2, 3, 7)) * 10 ** rng.uniform(-1, 1, (2, 3, 1))
+        inside = rng.uniform(-1, 1, 7)
+        b, limits = A @ inside, G @ inside + 30 * np.linalg.norm(G, axis=1)
+        G[2], limits[2] = -2 * A[1], -2 * b[1] - rng.uniform(0.1, 2) * np.linalg.norm(A[1])
+        rows = {"h": prox.Box(-3, 3), "A": A, "b": b, "A_ub": G, "b_ub": limits}
+        solution = jaxadmm.solve(lambda x: x @ x, np.zeros(7), **rows)
+        stopped(solution, Status.INFEASIBLE)
+        assert "The rows A[1] and A_ub[2] cannot all hold" in solution.message
+        least = optimize.lsq_linear(
+            np.block([[A, np.zeros((3, 3))], [G, np.eye(3)]]),
+            np.r_[b, limits],
+            (np.r_[np.full(7, -3), 0, 0, 0], np.r_[np.full(7, 3), np.full(3, np.inf)]),
+            "bvls",
+        )
+        x = np.asarray(solution.x)
+        violation = np.linalg.norm(np.r_[A @ x - b, np.maximum(G @ x - limits, 0)])
+        close([violation, solution.feasibility], np.linalg.norm(least.fun), 1e-5)
+        close(solution.objective, x @ x)

@@ -17,46 +17,76 @@ from jaxadmm._core.state import RUNNING, State
 from jaxadmm._model.evaluation import Expansion, Order, Sample, request
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import anywhere
+from jaxadmm._numerics.vectors import anywhere, norms
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import readable, select, when
+from jaxadmm._tuning import Evidence
 
 
 class _Finding(NamedTuple):
     status: Array
     conflict: Array  # as in `State`
-    weighed: Array  # and now the point of least violation is waited for
-    at: Sample  # the last answer
+    turns: Array  # the first weighs the evidence, and the rest look for the least violation
+    at: Sample  # the least so far
+    damping: Array
 
 
 @stage
-def _begin(state: State) -> Paused:
-    finding = _Finding(state.status, state.conflict, weighed=jnp.bool_(False), at=state.at)
+def _begin(problem: Problem, state: State) -> Paused:
+    finding = _Finding(
+        status=state.status,
+        conflict=state.conflict,
+        turns=jnp.int32(0),
+        at=state.at,
+        damping=jnp.full_like(state.at.value, not problem.A.linear),
+    )
     return finding, request(state.candidate.x, state.candidate.multipliers, Order.JACOBIAN)
 
 
 def _resume(task: Task, rows: Rows, state: State, finding: _Finding, found: Expansion) -> Paused:
-    jacobian = rows.user if task.problem.A.linear else found.jacobian
-    paused = finding._replace(at=found.at), request(found.at.x, task.problem.b, Order.NOTHING)
-    weigh = functools.partial(_weigh, task.problem.without_f(), jacobian, state)
-    return when(~readable(finding.weighed), lambda paused: weigh(paused[0]), paused)
+    problem, jacobian = (
+        task.problem.without_f(),
+        rows.user if task.problem.A.linear else found.jacobian,
+    )
+    finding = when(
+        readable(finding.turns) == 0, functools.partial(_weigh, problem, jacobian, state), finding
+    )
+    paused = finding, request(found.at.x, state.candidate.multipliers, Order.NOTHING)
+    descend = functools.partial(_descend, problem, jacobian, state.scale.geometry.sizes, found.at)
+    return when(readable(finding.status) == Status.INFEASIBLE.value, descend, paused)
 
 
 @stage
-def _weigh(problem: Problem, jacobian: Operator, state: State, finding: _Finding) -> Paused:
+def _weigh(problem: Problem, jacobian: Operator, state: State, finding: _Finding) -> _Finding:
     candidate, escaped = state.candidate, state.standing.escaped
     offsets, geometry = state.at.rows(jacobian) - problem.b, state.scale.geometry
     conflict = diagnosis.conflicting_rows(problem, jacobian, offsets, geometry, candidate)
-    proved = anywhere(conflict) & ~escaped
-    status = jnp.where(proved, Status.INFEASIBLE.value, state.status)
+    status = jnp.where(anywhere(conflict) & ~escaped, Status.INFEASIBLE.value, state.status)
     if not problem.A.linear:
         unbounded = escaped & diagnosis.keeps_rows(problem, jacobian, offsets, candidate.x)
         status = jnp.where(unbounded, Status.UNBOUNDED.value, status)
-    x = when(proved, functools.partial(least_violation, problem, jacobian, offsets), candidate.x)
-    return (
-        finding._replace(status=status, conflict=conflict, weighed=jnp.bool_(True)),
-        request(x, candidate.multipliers, jnp.where(proved, Order.GRADIENT, Order.NOTHING)),
+    return finding._replace(status=status, conflict=conflict)
+
+
+@stage
+def _descend(
+    problem: Problem, jacobian: Operator, sizes: Array, at: Sample, paused: Paused
+) -> Paused:
+    """Take a step from a point that is no worse. Otherwise ask for the last such point again."""
+    finding, asked = paused
+    offsets, least = (sample.rows(jacobian) - problem.b for sample in (at, finding.at))
+    now, before = norms(problem.clamp(offsets), problem.clamp(least))
+    kept = (finding.turns == 0) | ((now <= before) & jnp.isfinite(at.value))
+    going = finding.turns < (1 if problem.A.linear else Evidence.DESCENT_TURNS)
+    damping = finding.damping * (now / sizes) ** 2
+    step = functools.partial(least_violation, problem, jacobian, offsets, damping=damping)
+    finding = finding._replace(
+        turns=finding.turns + 1,
+        at=select(kept, at, finding.at),
+        damping=finding.damping * jnp.where(kept, 1 / 2, Evidence.DAMPING_FACTOR),
     )
+    order = jnp.where(going, Order.JACOBIAN, Order.NOTHING)
+    return finding, request(when(kept & going, step, finding.at.x), asked.multipliers, order)
 
 
 @stage
@@ -78,7 +108,7 @@ def _end(problem: Problem, rows: Rows, state: State, finding: _Finding) -> State
 
 DIAGNOSIS = Routine(
     due=lambda state: state.due.diagnose,
-    begin=lambda task, rows, state: _begin(state),
+    begin=lambda task, rows, state: _begin(task.problem.without_f(), state),
     resume=_resume,
     end=lambda task, *rest: _end(task.problem.without_f(), *rest),
 )

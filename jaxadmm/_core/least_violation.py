@@ -21,14 +21,24 @@ class _Descent(NamedTuple):
     moving: Array
 
 
-def least_violation(problem: Problem, A: Operator, offsets: Array, x: Array) -> Array:
-    """By accelerated projected gradients from x, where A x - b is `offsets`."""
-    metric = problem.h.tie(positive_or_one(A.column_squares(jnp.ones_like(offsets))))
+def least_violation(
+    problem: Problem, A: Operator, offsets: Array, x: Array, damping: Array
+) -> Array:
+    """By accelerated projected gradients from x, where A x - b is `offsets`.
+
+    `damping`, a weight for each variable, holds it near x, as in Levenberg and Marquardt's method.
+    """
+    metric = problem.h.tie(positive_or_one(A.column_squares(jnp.ones_like(offsets)) + damping))
 
     def descend(old: _Descent) -> _Descent:
         ahead = old.x + old.age / (old.age + 3) * (old.x - old.before)
-        violation, steps = problem.clamp(offsets + A.apply(ahead - x)), 1 / (old.lipschitz * metric)
-        new = problem.h.project(ahead - steps * A.adjoint(violation), steps)
+        violation, steps = (
+            problem.clamp(offsets + A.apply(ahead - x)),
+            1 / (old.lipschitz * metric),
+        )
+        new = problem.h.project(
+            ahead - steps * (A.adjoint(violation) + damping * (ahead - x)), steps
+        )
         move, image = new - ahead, A.apply(new - ahead)
         moved, onwards = dots((metric * move, move), (metric * move, new - old.x))
         advanced = old._replace(
@@ -37,7 +47,7 @@ def least_violation(problem: Problem, A: Operator, offsets: Array, x: Array) -> 
             age=jnp.where(onwards < 0, 0, old.age + 1),
             moving=old.lipschitz**2 * moved > eps(x) ** 1.5 * dot(violation, violation),
         )
-        stable = dot(image, image) <= old.lipschitz * moved
+        stable = dot(image, image) + dot(damping * move, move) <= old.lipschitz * moved
         stiffer = old._replace(lipschitz=2 * old.lipschitz)
         return select(stable, advanced, stiffer)._replace(steps=old.steps + 1)
 

@@ -74,10 +74,11 @@ class System(NamedTuple):
         sure = dot(self.doubt * dx, dx) <= Derivative.MOST_DOUBT * work
         if not bottom.size:
             return sure
-        size = largest(jnp.abs(found))
-        if self.softness is not None:
+        size, weights = largest(jnp.abs(found)), self.weights
+        if self.softness is not None:  # a row that mostly yields holds nothing, and cancels
             bottom += self.softness * found[self.columns.size :]
-        return sure & balance.keeps_rows(self.face, self.columns, self.weights, bottom, dx, size)
+            bottom, weights = (jnp.where(self.softness < 1 / 2, v, 0) for v in (bottom, weights))
+        return sure & balance.keeps_rows(self.face, self.columns, weights, bottom, dx, size)
 
 
 def system_at(problem: Problem, optimum: Optimum, moving: bool) -> System:

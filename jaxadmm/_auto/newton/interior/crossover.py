@@ -80,6 +80,14 @@ def _first_energy(setting: Setting, cold: Interior) -> Array:
     return cold.entry.mu / _cold_entry(setting)[1]
 
 
+def with_barrier(
+    setting: Setting, cold: Interior, subgradient: Array, multipliers: Array, error: Array
+) -> Interior:
+    """Likewise, at the mu that suits a point with that error."""
+    share = jnp.clip(Projection.BARRIER * error, Crossover.WARM_MU, _cold_entry(setting)[1])
+    return with_duals(setting, cold, subgradient, multipliers, share * _first_energy(setting, cold))
+
+
 def warmed(
     setting: Setting,
     cold: Interior,

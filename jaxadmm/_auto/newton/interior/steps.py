@@ -26,7 +26,7 @@ from jaxadmm._model.evaluation import Expansion, Order, Request, request, unsamp
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.scaling import Scale, unmeasured
 from jaxadmm._tracing.control import select, when
-from jaxadmm._tuning import InteriorPoint
+from jaxadmm._tuning import InteriorPoint, Projection
 
 
 class State(NamedTuple):
@@ -105,13 +105,12 @@ def step(context: Context, run: Run, found: Expansion) -> tuple[Run, Request]:
     """Take the answer. If that brings it to a point, plan the next step or end the sweep."""
     setting = setting_for(context.problem, context.recipe, run.frame)
     turn, arrived = turns.receive(setting, run.turn, found)
-    if context.recipe.resumable:
-        cycling = turn.state.projections < 0
-        turn = when(cycling, functools.partial(_begin_again, setting, context), turn)
-        arrived &= ~cycling
     run = when(
         arrived, functools.partial(_arrive, setting, context, found), run._replace(turn=turn)
     )
+    if context.recipe.resumable:
+        again = functools.partial(_begin_again, setting, context)
+        run = run._replace(turn=when(run.turn.state.projections < 0, again, run.turn))
     run = run._replace(turn=turns.aimed(setting, run.turn))
     last = request(run.candidate.x, run.candidate.multipliers, Order.GRADIENT)
     return run, select(
@@ -120,8 +119,13 @@ def step(context: Context, run: Run, found: Expansion) -> tuple[Run, Request]:
 
 
 def _begin_again(setting: Setting, context: Context, turn: Turn) -> Turn:
-    """Cold, from the warm start's point."""
-    state, no = crossover.begin(setting, context.iterate.memory.incumbent.at), jnp.bool_(False)
+    """From the warm start's point, with the barrier that suits its error."""
+    start, no = context.iterate.memory.incumbent, jnp.bool_(False)
+    at, multipliers = start.at, context.rows.to_user(start.multipliers)
+    subgradient = -at.gradient - at.pull(setting.problem.A, multipliers)
+    state = crossover.with_barrier(
+        setting, crossover.begin(setting, at), subgradient, multipliers, turn.state.record
+    )
     return turn.at(state, turn.progress._replace(converged=no, proved=no, failed=no))
 
 
@@ -132,8 +136,15 @@ def _arrive(setting: Setting, context: Context, found: Expansion, run: Run) -> R
     growth = context.iterate.memory.units.length(state.point.x) / run.reach
     ended = schedule.sweep_ends(context, allowed, progress, growth)
     turn = run.turn._replace(progress=progress, awaited=jnp.int32(turns.ENDED))
+    lost = setting.projects(state) & (near.error > Projection.GROWTH * state.record) & ~ended
+    if context.recipe.resumable:
+        turn = turn._replace(
+            state=state._replace(projections=jnp.where(lost, -1, state.projections))
+        )
     return run._replace(
-        turn=when(~ended, functools.partial(turns.plan, setting, near, slopes, found), turn),
+        turn=when(
+            ~ended & ~lost, functools.partial(turns.plan, setting, near, slopes, found), turn
+        ),
         candidate=when(ended, lambda _: crossover.leave(setting, state, found), run.candidate),
     )
 
