@@ -32,12 +32,14 @@ def _solver(plant: Plant, name: str) -> Any:
     inputs = casadi.SX.sym("inputs", len(plant.limits), count)
     rows = []
     for k in range(count):
-        ahead = plant.advance(*(casadi.vertsplit(v[:, k]) for v in (states, inputs)), SYMBOLS)
+        ahead = plant.advance(
+            casadi.vertsplit(states[:, k]), casadi.vertsplit(inputs[:, k]), SYMBOLS
+        )
         rows += [states[:, k + 1] - casadi.vcat(ahead)] + [states[:, 0] - given] * (k == 0)
     x = casadi.vertcat(casadi.vec(casadi.vertcat(states[:, :-1], inputs)), states[:, -1])
-    cost = plant.cost(*(casadi.horzsplit(v.T) for v in (states[:, 1:], inputs)), SYMBOLS)
+    cost = plant.cost(casadi.horzsplit(states[:, 1:].T), casadi.horzsplit(inputs.T), SYMBOLS)
     problem = {"x": x, "p": given, "f": cost, "g": casadi.vcat(rows)}
-    options = {"print_time": False, "record_time": True}
+    options: dict[str, Any] = {"print_time": False, "record_time": True}
     options[name] = _OPTIONS[name] | {"print_level": 0, "mu_init": _NEAR}
     if name == "fatrop":
         options |= {"structure_detection": "auto", "equality": [True] * problem["g"].numel()}
@@ -55,7 +57,7 @@ def closed_loop(plant: Plant, name: str, disturbances: np.ndarray) -> Loop:
         [],
     )
     for disturbance in disturbances:
-        state = plant.advance(state, np.ravel(found["x"][size : len(stage)]), np) + disturbance
+        state = plant.advance(state, found["x"].full()[size : len(stage), 0], np) + disturbance
         warm = {f"{key}0": found[key] for key in ("x", "lam_x", "lam_g")}
         found, stats = solver(p=state, **warm, **data), solver.stats()
         seconds = stats["t_wall_total"]

@@ -90,7 +90,7 @@ def _disjoint_balls(data: Any, **options: Any) -> jaxadmm.Solution:
 def _degenerate(shape: tuple[int, int], density: float) -> Hazard:
     """Linear programs with too few positive entries, and costs over several decades."""
     mask = np.random.default_rng(0).uniform(size=shape) < density
-    places = np.argwhere(mask | np.eye(*shape, dtype=bool)).astype(np.int32)
+    places: Any = np.argwhere(mask | np.eye(*shape, dtype=bool)).astype(np.int32)
 
     def draw(rng: Rng) -> Any:
         size, A = shape[1], np.zeros(shape)
@@ -142,6 +142,6 @@ HAZARDS = {
     "degenerate and dense": _degenerate((30, 60), 0.3),
     "degenerate and sparse": _degenerate((150, 300), 0.02),
     "narrow valleys": Hazard(
-        lambda rng: np.r_[rng.uniform(0.1, 2, 3), [1, 3, 5] * rng.uniform(0.8, 1.2, 3)], _decays
+        lambda rng: np.r_[rng.uniform(0.1, 2, 3), rng.uniform(0.8, 1.2, 3) * [1, 3, 5]], _decays
     ),
 }

@@ -14,7 +14,7 @@ from benchmarks.peers.race import instance_for
 from jaxadmm._auto.first_order import fista
 from jaxadmm._auto.memory import subproblem
 from jaxadmm._auto.recipe import Recipe
-from jaxadmm._core import routines, state
+from jaxadmm._core import routines, warm_start
 from jaxadmm._core.measurement import MEASUREMENT
 from problems import FAMILIES, Instance, rows
 
@@ -43,7 +43,7 @@ def _steps(instance: Instance) -> Any:
     """`Auto`'s steps with their tests, on the first subproblem."""
     task = task_of(instance)
     problem, rows, recipe = task.problem, task.rows(), Recipe()
-    iterate = routines.run(MEASUREMENT, task, rows, state.start(task, rows)).iterate
+    iterate = routines.run(MEASUREMENT, task, rows, warm_start.start(task, rows)).iterate
 
     def burst(_: Any, momentum: fista.Momentum) -> fista.Momentum:
         return fista.burst(problem, rows, recipe, subproblem(iterate), momentum)[0]

@@ -53,9 +53,9 @@ def _block_step(
             state.gradients + result.gradients,
         )
 
-    if settings.most is None:
+    if (most := settings.most) is None:
         return step
-    return lambda i, state: when(state.gradients < settings.most, functools.partial(step, i), state)
+    return lambda i, state: when(state.gradients < most, functools.partial(step, i), state)
 
 
 class _Attempt(NamedTuple):
