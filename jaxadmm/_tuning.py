@@ -427,6 +427,6 @@ class Levels:
     # nanoseconds. On a GPU they are launches, and a cube stands for the traffic of a wide batch.
     CPU_PRICES = 3.0, 1e3, 0.1, 3e4
     DEVICE_PRICES = 1e-5, 12.0, 1e-6, 10.0
-    # The terms in an operation, and what a chunk costs beyond its operations, in operations.
-    CPU_CHUNKS = 4, 16.0
-    DEVICE_CHUNKS = 12, 2e4
+    # The fields of `Chunks`.
+    CPU_CHUNKS = 4, 16.0, 1
+    DEVICE_CHUNKS = 12, 2e4, 4

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxadmm._compiling.targets import Target
 from jaxadmm._linear import krylov
-from jaxadmm._linear.factorisations import factorisation_for
+from jaxadmm._linear.factorisations import ByLevels, factorisation_for
 from jaxadmm._linear.schur import MatrixFreeSolver
 from jaxadmm._linear.system import Curvature, Factor, Solver, Step, step_cost
 from jaxadmm._model.operators import Operator, Sparse, added
@@ -52,6 +52,14 @@ class SparseSolver(Solver):
             cost=cost,
             direct=~refused,
         )
+
+    def solve_each(self, factor: Factor, sides: list[tuple[Array, Array]]) -> list[Step]:
+        """By levels, several sides take one pass."""
+        if not (isinstance(self.ldl, ByLevels) and self.hessian.remainder is None and sides[1:]):
+            return super().solve_each(factor, sides)
+        tops, bottoms = map(jnp.stack, zip(*sides, strict=True))
+        steps = jax.vmap(functools.partial(self.solve, factor))(tops, bottoms)
+        return [Step(*(field[i] for field in steps)) for i in range(len(sides))]
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
         if (factorisation := self.ldl) is None:

@@ -68,6 +68,9 @@ class Solver:
     def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
         raise NotImplementedError
 
+    def solve_each(self, factor: Factor, sides: list[tuple[Array, Array]]) -> list[Step]:
+        return [self.solve(factor, *side) for side in sides]
+
     def diagonal(self) -> Array:
         """Of H, or an estimate."""
         return self.hessian.diagonal(self.like)

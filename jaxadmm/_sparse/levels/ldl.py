@@ -44,7 +44,12 @@ def _run(tape: Tape, inputs: list[Array], chunk: Callable[[Array, Any], Array], 
     if not count:
         return memory
     starts = len(memory) + length * np.arange(count, dtype=np.int32)
-    return lax.scan(advance, jnp.pad(memory, ((0, count * length), (0, 0))), (starts, data))[0]
+    return lax.scan(
+        advance,
+        jnp.pad(memory, ((0, count * length), (0, 0))),
+        (starts, data),
+        unroll=tape.unrolled,
+    )[0]
 
 
 def _by_term(slots: np.ndarray) -> np.ndarray:

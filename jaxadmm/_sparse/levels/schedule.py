@@ -21,6 +21,7 @@ class Chunks(NamedTuple):
 
     width: int  # terms in an operation
     launch: float  # what a chunk costs beyond its operations, in operations
+    unrolled: int  # chunks in a turn of the loop, whose counter is a launch too
 
     def length(self, sizes: np.ndarray) -> int:
         lengths = np.unique(np.ceil(2 ** np.arange(2, 24, 0.5) / 4).astype(int) * 4)
@@ -58,7 +59,7 @@ def schedule(rows: np.ndarray, cols: np.ndarray, order: Elimination, chunks: Chu
         order.pivots,
     )
     keys, slots = _factorise(recorder, order, *(order.places[v].astype(int) for v in (rows, cols)))
-    tape, moved = recorder.finish(chunks.length(recorder.sizes))
+    tape, moved = recorder.finish(chunks.length(recorder.sizes), chunks.unrolled)
     (columns, lines), slots = np.divmod(keys, size), moved[slots]
     inside = columns >= pivots
     factor = _Factor(
@@ -135,5 +136,5 @@ def _substitution(
         slots[start:end] = recorder.sums(
             slots[start:end], targets[own] - start, np.stack(terms, 1), np.zeros(end - start, bool)
         )
-    tape, moved = recorder.finish(chunks.length(recorder.sizes))
+    tape, moved = recorder.finish(chunks.length(recorder.sizes), chunks.unrolled)
     return Substitution(tape=tape, results=moved[slots[order.places]])

@@ -20,6 +20,7 @@ class Tape(NamedTuple):
     bases: np.ndarray
     terms: np.ndarray  # and then the terms, and the slots of their three factors
     inverted: np.ndarray  # the operation gives one over that
+    unrolled: int  # as in `Chunks`
 
 
 def as_terms(slots: np.ndarray) -> np.ndarray:
@@ -76,7 +77,7 @@ class Recorder:
         """The operations at each depth, which do not depend on each other."""
         return np.bincount(self.depths[self.first : self.count], minlength=1)[1:]
 
-    def finish(self, chunk: int) -> tuple[Tape, np.ndarray]:
+    def finish(self, chunk: int, unrolled: int) -> tuple[Tape, np.ndarray]:
         """The tape, and where each recorded slot has gone in it."""
         sizes, order = self.sizes, np.argsort(self.depths[self.first : self.count], kind="stable")
         padding = -sizes % chunk
@@ -89,4 +90,4 @@ class Recorder:
             whole[places] = np.concatenate([whole[:0], *pieces])
         bases[:], terms[..., : self.own] = moved[bases], moved[terms[..., : self.own]]
         chunked = (v.reshape(total // chunk, chunk, *v.shape[1:]) for v in (bases, terms, inverted))
-        return Tape(*chunked), moved.astype(np.int32)
+        return Tape(*chunked, unrolled=unrolled), moved.astype(np.int32)

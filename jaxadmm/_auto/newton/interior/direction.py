@@ -5,9 +5,9 @@ They are Mehrotra's predictor and corrector, inside a proximal method of multipl
 cut to the trust region, after Byrd and Omojokun: no damping could shorten it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,7 +22,7 @@ from jaxadmm._auto.newton.interior.state import (
     give,
 )
 from jaxadmm._linear.hessians import curvature_of
-from jaxadmm._linear.system import Step
+from jaxadmm._linear.system import Factor, Solver, Step
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._numerics.vectors import dot, dots, eps, positive_or_one
 from jaxadmm._tracing.control import select, when
@@ -56,40 +56,9 @@ def find_direction(
     H = smoothed.with_envelope(problem, point.x, H, setting.envelope(state))
     solver = kind(H, slopes.jacobian, point.x)
     factor = solver.factor(*_diagonals(setting, state, near, slopes, solver.shifts()))
-    solves: list[Step] = []
-
-    def solve(top: Array, bottom: Array) -> Both:
-        solves.append(solver.solve(factor, top, jnp.where(bounds.ignored, 0, bottom)))
-        return jnp.where(bounds.fixed, 0, solves[-1].x), solves[-1].y
-
-    apart, restored = 0 * near.primal, jnp.ones_like(near.mu)
-    normal: Any = 0.0, 0.0
-    if not setting.recipe.exact:  # under a penalty, damping shortens that part too
-        apart = jnp.where(state.phase.restoring, 0, near.primal)
-        normal = solve(0 * point.x, -apart)
-        restored = region.share(region.length(normal[0]) / Mehrotra.NORMAL_ROOM)
-
-    def towards(targets: Both, restored: Array) -> tuple[Point, Array, Array]:
-        force, slack = barrier.sides(bounds, point, targets)
-        top = -slopes.gradient - force
-        dx, dy = solve(top, apart - near.primal - slack)
-        whole = dx + restored * normal[0], dy + restored * normal[1]
-        return barrier.change(bounds, point, targets, *whole), top, dx
-
-    def by_mehrotra(_: Any) -> tuple[Both, Array, Array, Array]:
-        predictor = towards(jax.tree.map(jnp.zeros_like, point.gaps), restored)[0]
-        own = solves.pop()  # it may lie in a branch
-        return *_targets(setting, state, near, slopes.dual, predictor), own.definite, own.cost
-
-    projects = setting.projects(state)
-    steady: Any = tuple(jnp.full_like(gaps, state.entry.mu) for gaps in point.gaps)
-    steady = steady, 0 * restored, jnp.bool_(True), 0 * restored
-    targets, centring, definite, cost = when(
-        True ^ (projects | setting.recipe.central), by_mehrotra, steady
+    step, tangential, top, restored, definite, cost = _solved(
+        setting, state, near, slopes, solver, factor
     )
-    if not problem.A.linear:  # so the violation falls no faster than mu, which keeps the gaps open
-        restored *= jnp.maximum(1 - centring, Mehrotra.LEAST_NORMAL)
-    step, top, tangential = towards(targets, restored)
 
     # The linear system gives the curvature along the step for nothing.
     dx, ds, image = step.x, step.gaps[1], slopes.jacobian.apply(step.x)
@@ -101,6 +70,7 @@ def find_direction(
         missed, mended = (v / state.lengths for v in (near.primal, setting.violations(image, ds)))
         along, square = dots((missed, mended), (missed, missed))
         restored = jnp.where(square > 0, jnp.clip(-along / square, 0, restored), restored)
+    projects = setting.projects(state)
     length, (primal, dual) = region.length(dx), barrier.longest(bounds, point, step)
     return Direction(
         step=step,
@@ -114,11 +84,71 @@ def find_direction(
         bend=forced - priced - extra,
         work=jnp.abs(forced - priced + slacks),
         diagonal=jnp.abs(solver.diagonal()),
-        definite=jnp.stack([factor.definite, definite, *(one.definite for one in solves)]).all(),
+        definite=factor.definite & definite,
         proved=factor.proved,
         direct=jnp.asarray(factor.direct),
-        cost=factor.cost + cost + sum(one.cost for one in solves),
+        cost=factor.cost + cost,
     )
+
+
+class _Solved(NamedTuple):
+    step: Point
+    tangential: Array  # its part in x that does not restore the rows
+    top: Array  # the side that gave that
+    restored: Array
+    definite: Array
+    cost: Array
+
+
+def _solved(
+    setting: Setting, state: Interior, near: Local, slopes: Slopes, solver: Solver, factor: Factor
+) -> _Solved:
+    """Steps at a steady mu need no corrector."""
+    (problem, _, bounds, _, recipe), point, region = setting, state.point, state.region
+    # Under a penalty, damping shortens the normal part too.
+    apart = jnp.where(recipe.exact | state.phase.restoring, 0, near.primal)
+
+    def side(targets: Both) -> Both:
+        force, slack = barrier.sides(bounds, point, targets)
+        return -slopes.gradient - force, jnp.where(bounds.ignored, 0, apart - near.primal - slack)
+
+    steady = setting.projects(state) | recipe.central
+    aim: Any = tuple(jnp.full_like(v, jnp.where(steady, state.entry.mu, 0)) for v in point.gaps)
+    sides = [side(aim)] + [(0 * point.x, jnp.where(bounds.ignored, 0, -apart))] * (not recipe.exact)
+    first, *normal = solver.solve_each(factor, sides)
+    normal = [found._replace(x=jnp.where(bounds.fixed, 0, found.x)) for found in normal]
+
+    def joined(targets: Both, top: Array, found: Step, restored: Array, *others: Any) -> _Solved:
+        dx = jnp.where(bounds.fixed, 0, found.x)
+        whole = (
+            (dx + restored * normal[0].x, found.y + restored * normal[0].y)
+            if normal
+            else (dx, found.y)
+        )
+        return _Solved(
+            step=barrier.change(bounds, point, targets, *whole),
+            tangential=dx,
+            top=top,
+            restored=restored,
+            definite=functools.reduce(
+                jnp.logical_and, (v.definite for v in others), found.definite
+            ),
+            cost=sum((v.cost for v in others), found.cost),
+        )
+
+    def corrected(predictor: _Solved) -> _Solved:
+        targets, centring = _targets(setting, state, near, slopes.dual, predictor.step)
+        restored, (top, bottom) = predictor.restored, side(targets)
+        if not problem.A.linear:  # so the violation falls no faster than mu, and gaps stay open
+            restored *= jnp.maximum(1 - centring, Mehrotra.LEAST_NORMAL)
+        return joined(targets, top, solver.solve(factor, top, bottom), restored, predictor)
+
+    share = (
+        region.share(region.length(normal[0].x) / Mehrotra.NORMAL_ROOM)
+        if normal
+        else jnp.ones_like(near.mu)
+    )
+    return when(steady ^ True, corrected, joined(aim, sides[0][0], first, share, *normal))
 
 
 def _diagonals(
