@@ -11,6 +11,7 @@ from benchmarks.gpu.launches import Counts, Module
 from benchmarks.peers.check import check
 from benchmarks.throughput.batches import Batch
 from benchmarks.throughput.lanes import counted
+from jaxadmm import prox
 from jaxadmm._compiling.targets import Target, on_target
 from jaxadmm._linear import factorisations
 from jaxadmm._transforms import plan, tiles
@@ -29,8 +30,25 @@ def test_shifts_without_loops_meet_their_sums(size, dtype):
     tolerance = 300 * np.finfo(dtype).eps
     shift = np.asarray(jax.jit(breakpoints.simplex_shift)(*data[:2], data[3]), float)
     close(np.maximum(x - shift * steps, 0).sum(1, keepdims=True), total, tolerance)
-    shift = np.asarray(jax.jit(breakpoints.capped_shift)(*data), float)
+    shift = np.asarray(jax.jit(breakpoints.capped_shift)(data[0] / data[3], *data[1:])[0], float)
     close(np.clip(x - shift * steps, 0, cap).sum(1, keepdims=True), total, tolerance)
+
+
+@pytest.mark.parametrize("size", [9, 300])
+def test_an_accelerators_capped_projection_meets_its_sum_from_any_distance(size, monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    rng, term = np.random.default_rng(0), prox.CappedSimplex(np.float32(2.3), np.float32(0.5))
+    spreads, offsets = np.geomspace(1, 1e25, 40)[:, None], np.array([0, 1, 1e4])[:, None, None]
+    x = np.float32(spreads * (rng.standard_normal((3, 40, size)) + offsets))
+    steps = np.float32(rng.lognormal(size=x.shape))
+    found = np.asarray(
+        jax.jit(lambda x, steps: term._bind(x, "x")._weighted_prox(x, steps))(x, steps)
+    )
+    close(found.sum(-1), 2.3, 1e-5)
+    ratios = x / steps  # no entry is left empty while one of a lower ratio has a share
+    assert (
+        np.where(found == 0, ratios, -np.inf).max(-1) <= np.where(found > 0, ratios, np.inf).min(-1)
+    ).all()
 
 
 def test_a_nan_spoils_only_its_own_shift():

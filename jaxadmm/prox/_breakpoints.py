@@ -4,6 +4,7 @@ There a loop that depends on data waits for the host at each turn. The sum of th
 piecewise linear in the shift, so these try its breakpoints instead, many at once.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -28,32 +29,41 @@ def simplex_shift(x: Array, total: Array, steps: Array) -> Array:
     return jnp.max((mass - total) / weight, axis=-1, keepdims=True)
 
 
-def capped_shift(x: Array, total: Array, cap: Array, steps: Array) -> Array:
-    """A t with sum(clip(x - t steps, 0, cap)) = total, for a finite cap."""
+def capped_shift(ratios: Array, total: Array, cap: Array, steps: Array) -> tuple[Array, Array]:
+    """A t with sum(clip((ratios - t) steps, 0, cap)) = total, and the first breakpoint from there.
+
+    The cap must be finite.
+    """
 
     def excess(shifts: Array) -> Array:
-        moved = x[..., None, :] - shifts[..., None] * steps[..., None, :]
+        moved = (ratios[..., None, :] - shifts[..., None]) * steps[..., None, :]
         return jnp.sum(jnp.clip(moved, 0, cap[..., None]), axis=-1) - total
 
-    points = jnp.concatenate([x / steps, (x - cap) / steps], axis=-1)
-    count = points.shape[-1]
-    if count <= 2 * _AT_ONCE:
-        return _root(points, excess(points))
-    points = jnp.sort(points, stable=False)
+    ends, count = (ratios, ratios - cap / steps), 2 * ratios.shape[-1]
+    if count <= 2 * _AT_ONCE:  # to join them would take a launch
+        return _root(*((points, excess(points)) for points in ends))
+    points = jnp.sort(jnp.concatenate(ends, axis=-1), stable=False)
     first = jnp.zeros_like(points[..., :1], jnp.int32)
-    places = lax.broadcasted_iota(jnp.int32, (1,) * (x.ndim - 1) + (_AT_ONCE + 1,), x.ndim - 1)
+    places = lax.broadcasted_iota(
+        jnp.int32, (1,) * (points.ndim - 1) + (_AT_ONCE + 1,), points.ndim - 1
+    )
     for power in reversed(range(math.ceil(math.log(count, _AT_ONCE)))):
         stride = _AT_ONCE**power
         tried = jnp.take_along_axis(points, jnp.minimum(first + stride * places, count - 1), -1)
         excesses = excess(tried)
         first += stride * jnp.maximum(jnp.sum(excesses > 0, -1, jnp.int32, keepdims=True) - 1, 0)
-    return _root(tried, excesses)
+    return _root((tried, excesses))
 
 
-def _root(points: Array, values: Array) -> Array:
+def _root(*samples: tuple[Array, Array]) -> tuple[Array, Array]:
     """Of a falling function that is linear between the two points where it changes its sign."""
-    above = values > 0
-    sides = (above, points), (above, -values), (~above, -points), (~above, values)
-    low, at_low, high, at_high = row_maxima(*(jnp.where(side, v, -jnp.inf) for side, v in sides))
+
+    def sides(points: Array, values: Array) -> list[Array]:
+        above = values > 0
+        pairs = (above, points), (above, -values), (~above, -points), (~above, values)
+        return [jnp.where(side, v, -jnp.inf) for side, v in pairs]
+
+    each = zip(*(sides(*sample) for sample in samples), strict=True)
+    low, at_low, high, at_high = row_maxima(*(functools.reduce(jnp.maximum, own) for own in each))
     high, at_low = -high, -at_low
-    return high + jnp.where(low > -jnp.inf, (high - low) * at_high / (at_low - at_high), 0)
+    return high + jnp.where(low > -jnp.inf, (high - low) * at_high / (at_low - at_high), 0), high

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._numerics.vectors import eps, huge, positive_or_one, row_sums
-from jaxadmm._tracing.control import loop, repeat
+from jaxadmm._tracing.control import loop
 from jaxadmm._tracing.custom import with_jvp
 from jaxadmm.prox import _breakpoints as breakpoints
 
@@ -136,12 +136,15 @@ def project_capped_simplex(
         missed = jnp.abs(excess_and_slope(carry[1], goal, limit)[0]) > eps(x) ** 0.5 * goal
         return (carry[0] == 0) | (jnp.any(missed) & (carry[0] < passes))
 
-    def search(_: Array, point: Array) -> Array:
-        return point - steps * breakpoints.capped_shift(point, goal, limit, steps)
+    def search() -> Array:
+        """Measured from a breakpoint beside the shift, entries that matter keep their digits."""
+        ratios = point / steps
+        if passes > 1:
+            ratios -= breakpoints.capped_shift(ratios, goal, limit, steps)[1]
+        return (ratios - breakpoints.capped_shift(ratios, goal, limit, steps)[0]) * steps
 
     x = (x - point) + lax.platform_dependent(
-        cpu=lambda: loop(off_centre, centre, (jnp.int32(0), point))[1],
-        default=lambda: repeat(passes, search, point),
+        cpu=lambda: loop(off_centre, centre, (jnp.int32(0), point))[1], default=search
     )
     if passes == 1:
         return clip(x, 0.0, cap)
