@@ -42,7 +42,7 @@ def batch(
     """
     _refuse_tracers((inputs, jax.device_put(0)))  # under `jit`, even that is traced
     # This has a mesh of its own, whatever the caller's is.
-    with jax.set_mesh(None):
+    with jax.set_mesh(None), jax.transfer_guard("allow"):
         return _batch(function, inputs, chunk_size, progress)
 
 

@@ -24,8 +24,10 @@ from jaxadmm._scale.linearisation import linearised_alone
 from jaxadmm._scale.rows import Rows, unscaled_rows
 from jaxadmm._scale.scaling import Scale, measure_alone
 from jaxadmm._tracing import meshes
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.pytree import Node
+from jaxadmm._tracing.settings import own_settings
 
 # Scaled. A long step reaches the bounds that an interior point nearly touches; zero is the origin.
 _STEPS = (1.0, 1e-2, 1e-4, 1e-6, 0.0)
@@ -53,6 +55,7 @@ class Certificate(Node):
     success: Array
 
 
+@own_settings()
 def certify(
     f: Callable[..., Any],
     x: Any,
@@ -105,7 +108,7 @@ def _read_multipliers(name: str, values: Any, owner: str, count: int, dtype: Any
     return values
 
 
-@jax.jit
+@bounded_jit
 def _certify(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
     specs = problem.layout.tree.unflatten([jax.typeof(leaf).sharding.spec for leaf in leaves])
     whole: Any = jax.P()
@@ -139,36 +142,35 @@ def _measured(
 
 def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
     problem, given, multipliers = jax.lax.stop_gradient((problem, join(leaves), join(duals)))
-    with jax.default_matmul_precision("highest"):
-        problem = problem.simplified(given)
-        rows, x = unscaled_rows(problem.A, given.dtype), problem.h.project(given)
-        site, scale, limits, found = _measured(problem, rows, tol, x, problem.clamp(multipliers))
-        multipliers = site.multipliers
-        force = found.at.gradient + found.jacobian.adjoint(multipliers)
-        # A solution at the origin has no size to compare with, so there the user's units decide.
-        vanishing = (largest(jnp.abs(given)) <= _NEGLIGIBLE * tol) if limits else False
+    problem = problem.simplified(given)
+    rows, x = unscaled_rows(problem.A, given.dtype), problem.h.project(given)
+    site, scale, limits, found = _measured(problem, rows, tol, x, problem.clamp(multipliers))
+    multipliers = site.multipliers
+    force = found.at.gradient + found.jacobian.adjoint(multipliers)
+    # A solution at the origin has no size to compare with, so there the user's units decide.
+    vanishing = (largest(jnp.abs(given)) <= _NEGLIGIBLE * tol) if limits else False
 
-        def refine(length: Array) -> Point:
-            step = jnp.where(length > 0, length, 1) / scale.metric
-            source = jnp.where(length > 0, x - step * force, 0)
-            y = problem.h.prox(source, step)
-            candidate = Candidate(
-                x=y, subgradient=(source - y) / step, multipliers=multipliers, step=step
-            )
-            reading = judge(
-                problem, rows, tol, limits, scale.metric, candidate, sample(problem, y, multipliers)
-            )
-            point, moved = reading.point, scale.metric * (y - given)
-            forces = jnp.abs(reading.at.gradient) + jnp.abs(candidate.subgradient)
-            excess = compare(tol, limits, moved, forces, jnp.zeros_like(problem.b)).certified
-            exact = vanishing & (point.stationarity + point.feasibility == 0)
-            error = jnp.where(length > 0, jnp.maximum(point.error, excess), jnp.inf)
-            return point._replace(
-                stationarity=jnp.maximum(point.stationarity, norm(moved)),
-                error=jnp.where(exact, 0, error),
-            )
+    def refine(length: Array) -> Point:
+        step = jnp.where(length > 0, length, 1) / scale.metric
+        source = jnp.where(length > 0, x - step * force, 0)
+        y = problem.h.prox(source, step)
+        candidate = Candidate(
+            x=y, subgradient=(source - y) / step, multipliers=multipliers, step=step
+        )
+        reading = judge(
+            problem, rows, tol, limits, scale.metric, candidate, sample(problem, y, multipliers)
+        )
+        point, moved = reading.point, scale.metric * (y - given)
+        forces = jnp.abs(reading.at.gradient) + jnp.abs(candidate.subgradient)
+        excess = compare(tol, limits, moved, forces, jnp.zeros_like(problem.b)).certified
+        exact = vanishing & (point.stationarity + point.feasibility == 0)
+        error = jnp.where(length > 0, jnp.maximum(point.error, excess), jnp.inf)
+        return point._replace(
+            stationarity=jnp.maximum(point.stationarity, norm(moved)),
+            error=jnp.where(exact, 0, error),
+        )
 
-        points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype))
+    points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype))
     best = jax.tree.map(lambda leaf: leaf[jnp.argmin(points.error)], points)
     unflatten = problem.layout.unflatten
     return Certificate(

@@ -17,11 +17,13 @@ from jaxadmm._model.inputs import read_problem, read_variables
 from jaxadmm._model.layout import join
 from jaxadmm._solve import read_seconds, solve
 from jaxadmm._task import Options, read_task
-from jaxadmm._tracing.control import unchecked
+from jaxadmm._tracing.caches import bounded_jit
+from jaxadmm._tracing.settings import own_settings
 from jaxadmm._transforms import host
 from jaxadmm._transforms.deadline import running_clock
 
 
+@own_settings()
 def multistart(
     f: Callable[..., Any], x0: Any, *, starts: Any = 64, key: Array | None = None, **options: Any
 ) -> tuple[Solution, Solution]:
@@ -80,19 +82,19 @@ def _until_deadline(f: Any, starts: Any, rows: Constraints, options: dict[str, A
     )
     task = read_task(f, one, options.get("h"), rows, options.get("args", ()), chosen)
     seconds, found = read_seconds(options["max_seconds"], task) or 0, []
-    with unchecked(), running_clock() as clock:
+    with running_clock() as clock:
         for x0 in zip(*jax.device_get(jax.tree.leaves(starts)), strict=True):
             found.append(host.run(task._replace(x0=list(x0)), seconds - clock.elapsed))
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *found))
 
 
-@jax.jit
+@bounded_jit
 def _draw(h: Composite, leaves: list[Array], keys: Array) -> Array:
     h, center = jax.lax.stop_gradient((h, join(leaves)))
     return jnp.concatenate([center[None], jax.vmap(h.sample, (0, None))(keys, center)])
 
 
-@jax.jit
+@bounded_jit
 def _best(solutions: Solution) -> Solution:
     certified = jnp.where(solutions.success, solutions.objective, jnp.inf)
     residuals = jnp.nan_to_num(solutions.stationarity + solutions.feasibility, nan=jnp.inf)

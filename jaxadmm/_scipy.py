@@ -1,5 +1,6 @@
 """A method for `scipy.optimize.minimize`."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,11 +10,13 @@ import jax
 import numpy as np
 import scipy.optimize
 
+from jaxadmm._arguments import checks
 from jaxadmm._auto.method import Auto
 from jaxadmm._core.state import State
 from jaxadmm._scipy_rows import ScipyRows
 from jaxadmm._task import MAX_ITER, Options, read_task
-from jaxadmm._tracing.control import unchecked
+from jaxadmm._tracing.lifting import programs_in
+from jaxadmm._tracing.settings import own_settings, x64_on_every_thread
 from jaxadmm._transforms import host
 from jaxadmm.prox import Box
 
@@ -61,11 +64,9 @@ def scipy_method(
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", scipy.optimize.OptimizeWarning, 3
         )
-    if getattr(others.get("jac"), "__self__", None) is fun:  # jac=True wraps fun in a NumPy cache
-        fun, args = _first, (fun.fun, *args)  # type: ignore[attr-defined]
-    x0 = np.asarray(x0, float)
+    x0, objective = np.asarray(checks.numeric("x0", x0), float), _objective(fun, args, others)
     observer = None if callback is None else _Observer(callback)
-    with jax.enable_x64(True), unchecked():
+    with jax.enable_x64(True), own_settings():
         rows, h = ScipyRows(constraints, x0.size), _read_bounds(bounds, x0.size)
         options = Options(
             method=Auto() if solver is None else solver,
@@ -73,9 +74,11 @@ def scipy_method(
             max_iter=MAX_ITER if maxiter is None else maxiter,
             verbose=disp,
         )
-        task = read_task(_scalar, x0, h, rows.arguments(), (fun, *args), options)
-        solution = jax.device_get(host.run(task, observe=observer))
-        gradient = np.array(task.problem.f.value_and_grad(solution.x)[1])
+        task = read_task(objective, x0, h, rows.arguments(), (), options)
+        calls_host = any(program.calls_host for program in programs_in(task))
+        with x64_on_every_thread() if calls_host else contextlib.nullcontext():
+            solution = jax.device_get(host.run(task, observe=observer))
+            gradient = np.array(task.problem.f.value_and_grad(solution.x)[1])
     evaluations, stopped = int(solution.stats.gradient_evaluations), observer and observer.stopped
     return scipy.optimize.OptimizeResult(
         x=np.array(solution.x),
@@ -124,14 +127,17 @@ class _Observer:
         return self.stopped
 
 
-def _first(x: Any, function: Callable[..., Any], *args: Any) -> Any:
-    return function(x, *args)[0]
+def _objective(fun: Any, args: tuple[Any, ...], others: dict[str, Any]) -> Callable[[Any], Any]:
+    """It passes `args` untouched. SciPy lets it return an array of one entry."""
+    # For jac=True, `minimize` has wrapped the function in a cache of NumPy arrays.
+    wrapped = getattr(others.get("jac"), "__self__", None) is fun
+    wrapped &= type(fun).__module__.startswith("scipy.optimize")
 
+    def objective(x: Any) -> Any:
+        value = fun.fun(x, *args)[0] if wrapped else fun(x, *args)
+        return value.reshape(()) if getattr(value, "size", None) == 1 else value
 
-def _scalar(x: Any, function: Callable[..., Any], *args: Any) -> Any:
-    """SciPy lets an objective return an array of one entry."""
-    value = function(x, *args)
-    return value.reshape(()) if getattr(value, "size", None) == 1 else value
+    return objective
 
 
 def _read_bounds(bounds: Any, size: int) -> Box | None:

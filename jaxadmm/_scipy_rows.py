@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarnin
 from jaxadmm._core.solution import Solution
 from jaxadmm._model.constraints import Constraints, check_rows
 from jaxadmm._model.reading import explained
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.lifting import Lifted, lift
 
 _MOST_ENTRIES = 10**7  # a linear function with more is not made a matrix
@@ -59,7 +61,7 @@ class ScipyRows:
     """A function that is surely linear becomes a matrix."""
 
     def __init__(self, constraints: Any, size: int) -> None:
-        if not isinstance(constraints, list | tuple):
+        if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
             constraints = [] if constraints is None else [constraints]
         self.size = size
         self.blocks = _linear_as_matrices(
@@ -155,12 +157,12 @@ def _block(rows: Any, low: Any, high: Any) -> _Block:
 
 
 def _traced(function: Any, args: tuple[Any, ...], size: int) -> Lifted:
-    def call(args: tuple[Any, ...], x: Any) -> Any:
+    def call(_: None, x: Any) -> Any:
         leaves = check_rows("A function in constraints", function(x, *args))
         return jnp.concatenate([x[:0], *map(jnp.ravel, leaves)])
 
     with explained("A function in constraints"):
-        return lift(call, args, jax.ShapeDtypeStruct((size,), float))
+        return lift(call, None, jax.ShapeDtypeStruct((size,), float))
 
 
 def _linear_as_matrices(blocks: list[_Block], size: int) -> list[_Block]:
@@ -176,7 +178,7 @@ def _linear_as_matrices(blocks: list[_Block], size: int) -> list[_Block]:
     return blocks
 
 
-@jax.jit
+@bounded_jit
 def _coefficients(functions: dict[int, Lifted]) -> dict[int, Any]:
     def own(function: Lifted) -> Any:
         origin = jnp.zeros_like(function.input_type)

@@ -17,7 +17,9 @@ from jaxadmm._model.constraints import Constraints
 from jaxadmm._model.sparsity import with_known_places
 from jaxadmm._task import MAX_ITER, Options, read_task
 from jaxadmm._tracing import meshes
-from jaxadmm._tracing.control import is_traced, typed_as, unchecked
+from jaxadmm._tracing.control import is_traced, typed_as
+from jaxadmm._tracing.fingerprint import sealed
+from jaxadmm._tracing.settings import own_settings
 from jaxadmm._transforms import host
 from jaxadmm._transforms.derivative import rule
 
@@ -95,14 +97,13 @@ def solve(
         history=history,
         verbose=verbose,
     )
-    task = read_task(f, x0, h, rows, args, options)
-    whole, seconds = is_one_program(task), read_seconds(max_seconds, task)
-    if whole or default_target() is not Target.HOST:
-        task = task._replace(problem=with_known_places(task.problem))
-    if whole:
-        with unchecked():
+    with own_settings():
+        task = read_task(f, x0, h, rows, args, options)
+        whole, seconds = is_one_program(task), read_seconds(max_seconds, task)
+        if whole or default_target() is not Target.HOST:
+            task = task._replace(problem=with_known_places(task.problem))
+        if whole:
             return _transformable(task)
-    with unchecked():
         solution = host.run(task, seconds)
     if jax.config.jax_debug_nans and solution.status == Status.NONFINITE:  # type: ignore[attr-defined]
         jax.value_and_grad(f)(solution.x, *args)  # so that JAX points at the line of f, if it can
@@ -129,18 +130,14 @@ def read_seconds(max_seconds: Any, task: Task) -> float | None:
     return float(max_seconds)
 
 
-@jax.jit
+@sealed
 def _transformable(task: Task) -> Solution:
     def run(task: Task) -> Solution:
         task = task._replace(x0=typed_as(task.x0, task)).simplified()
         return structured(task, rule.run(task))
 
-    with jax.default_matmul_precision("highest"):
-        return (
-            meshes.automatically(run, task, _result_specs(task))
-            if task.problem.h.spread
-            else run(task)
-        )
+    spread = task.problem.h.spread
+    return meshes.automatically(run, task, _result_specs(task)) if spread else run(task)
 
 
 def _result_specs(task: Task) -> Solution:

@@ -30,7 +30,7 @@ class Lanes:
     """What changes in lock step, and on an accelerator."""
 
     LONG_BURST = 18  # steps that cost a CPU's lanes far more than a test and a certificate
-    DEVICE_BURST = 20  # and whose launches outnumber those two to one
+    DEVICE_BURST = 24  # and whose launches outnumber those two to one
     CPU_DELAY, DEVICE_DELAY = 2, 6  # how much cheaper lanes make a step, beside a Newton step
     SWEEP = 6  # Newton steps: a tile waits for its slowest lane
     TICKS = 8  # in a run of lock step
@@ -403,7 +403,7 @@ class Binding:
 class LeastSquares:
     """The refinement of its answer."""
 
-    MOST_ROUNDS = 8  # a solver that gains one digit in each reaches the aim
+    MOST_ROUNDS = 30  # so that any solver which contracts reaches the aim
     CONTRACTION = 0.4  # of the last correction: drift along a null space would give a half
     ERROR_POWER = 1 / 3  # the last correction is at most eps to this power: 0.5% in float32,
     COARSE_POWER = 1 / 2  # or to this one, after a dense factor

@@ -18,6 +18,7 @@ from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
 from jaxadmm._compiling import mergeable, runs
+from jaxadmm._tracing import refs
 
 T = TypeVar("T")
 
@@ -135,6 +136,8 @@ _kernel_p.multiple_results = _merged_p.multiple_results = True
 _kernel_p.def_abstract_eval(lambda *_, part: part.out_avals)
 mlir.register_lowering(_kernel_p, _lower_kernel)
 _merged_p.def_impl(_plain)
-_merged_p.def_effectful_abstract_eval(lambda *_, traced: (traced.out_avals, traced.effects))
+_merged_p.def_effectful_abstract_eval(
+    lambda *_, traced: (traced.out_avals, refs.outer_effects(traced))
+)
 mlir.register_lowering(_merged_p, mlir.lower_fun(_plain))
 mlir.register_lowering(_merged_p, lower, platform="cpu")

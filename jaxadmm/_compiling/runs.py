@@ -18,7 +18,7 @@ class Run(NamedTuple):
 
 
 def part_of(whole: Jaxpr, inputs: Any, equations: Any, outputs: Any) -> ClosedJaxpr:
-    effects = frozenset().union(*(equation.effects for equation in equations))
+    effects = {e for equation in equations for e in equation.effects if e in whole.effects}
     origin = whole.debug_info._replace(arg_names=None, result_paths=None)
     return ClosedJaxpr(Jaxpr([], inputs, outputs, equations, effects, origin), [])
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxadmm._compiling.kernels import merged
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -51,7 +52,7 @@ def _stage(function: F, is_brief: Callable[[], bool]) -> F:
     def firm(*arguments: Any) -> Any:
         return merged(lambda: jax.tree.map(_strongly_typed, function(*arguments)))
 
-    plain, optimised = (jax.jit(firm, compiler_options=o) for o in (_UNOPTIMISED, _OPTIMISED))
+    plain, optimised = (bounded_jit(firm, compiler_options=o) for o in (_UNOPTIMISED, _OPTIMISED))
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:

@@ -15,6 +15,8 @@ from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import mlir
 
 from jaxadmm._compiling import kernels
+from jaxadmm._tracing import refs
+from jaxadmm._tracing.settings import own_settings
 
 T = TypeVar("T")
 
@@ -39,7 +41,7 @@ def on_target(function: Callable[..., T], *inputs: Any, sparing: bool = False) -
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def flat(target: Target, *leaves: Any) -> T:
-        with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+        with jax.enable_x64(x64), own_settings():
             return function(target, *jax.tree.unflatten(tree, leaves))
 
     usual = default_target()
@@ -98,7 +100,7 @@ _on_target_p = Primitive("on_target")
 _on_target_p.multiple_results = True
 _on_target_p.def_impl(lambda *leaves, **options: _evaluate(options["usual"], *leaves, **options))
 _on_target_p.def_effectful_abstract_eval(
-    lambda *_, traced, **__: (traced.out_avals, traced.effects)
+    lambda *_, traced, **__: (traced.out_avals, refs.outer_effects(traced))
 )
 mlir.register_lowering(_on_target_p, functools.partial(_lower, Target.ACCELERATOR))
 mlir.register_lowering(_on_target_p, functools.partial(_lower, Target.HOST), platform="cpu")

@@ -19,6 +19,7 @@ from jaxadmm._model.operators import Dense, Joined, Operator, Sparse
 from jaxadmm._model.reading import explained, is_matrix, is_numbers
 from jaxadmm._numerics.vectors import huge
 from jaxadmm._tracing import meshes
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import is_key, is_traced
 from jaxadmm._tracing.lifting import Lifted, lift
 
@@ -280,6 +281,6 @@ def _check_linear(name: str, function: Lifted, example: Any) -> None:
         )
 
 
-@jax.jit
+@bounded_jit
 def _images(function: Lifted, points: Array) -> Array:
     return meshes.automatically(lambda data: jax.lax.map(*data), (function, points))

@@ -21,7 +21,7 @@ from jaxadmm._model.problem import Problem, QuadraticForm
 from jaxadmm._model.reading import explained, is_plain, is_table, working_dtype
 from jaxadmm._model.smooth import Smooth
 from jaxadmm._model.sparsity import with_sparsity
-from jaxadmm._tracing import meshes
+from jaxadmm._tracing import meshes, ordered
 from jaxadmm._tracing.control import vary, varying_axes
 from jaxadmm._tracing.lifting import Lifted, lift
 from jaxadmm.prox._term import Term, Zero
@@ -55,7 +55,7 @@ def read_problem(
         raise TypeError("args must be a tuple; write args=(value,) for one argument.")
     if isinstance(f, Quadratic) and isinstance(f.P, sparse.BCOO) and f.P.shape[0] <= SMALL:
         f = f._replace(P=_dense(f.P))
-    data = (f, x0, h, constraints, args)
+    data = (ordered.leaves((f, args)), x0, h, constraints)
     dtype = working_dtype(data)
     leaves, layout = read_variables("x0", x0, dtype)
     shares, sharding = meshes.flat_sharding(leaves)
@@ -131,13 +131,15 @@ def _read_objective(f: Any, args: Any, layout: Layout, example: Any) -> tuple[Sm
         with explained("f"):
             return Smooth.of(_call_objective, (f, args, layout), example), args
 
-    tables = [leaf for leaf in jax.tree.leaves(args) if is_table(leaf)]
+    tables = [leaf for leaf in ordered.leaves(args) if is_table(leaf)]
     if not tables:
         return trace(args)
     with contextlib.suppress(Exception):
         return trace(args)
     try:
-        return trace(jax.tree.map(lambda leaf: np.asarray(leaf) if is_table(leaf) else leaf, args))
+        return trace(
+            ordered.tree_map(lambda leaf: np.asarray(leaf) if is_table(leaf) else leaf, args)
+        )
     except Exception as error:
         raise TypeError(
             f"args holds a {type(tables[0]).__name__}, which f can use neither as it is nor as an "

@@ -13,6 +13,7 @@ from jaxadmm._model.operators import Dense, Operator, Sparse
 from jaxadmm._model.smooth import differentiable, forward_mode, reverse_mode
 from jaxadmm._numerics.vectors import identity, kept_inside
 from jaxadmm._sparse.colouring import MOST_PRODUCTS
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import vary, varying_axes, when
 from jaxadmm._tracing.lifting import Lifted, lift
 
@@ -90,12 +91,12 @@ def _with_pullback(call: Callable[..., Array], size: int, bound: Any, both: Arra
 
 
 # Jitted, so that all of the solver's uses share one trace.
-@jax.jit
+@bounded_jit
 def _linearised(function: Lifted, x: Array) -> tuple[Array, Any]:
     return jax.vjp(function, x)
 
 
-@jax.jit
+@bounded_jit
 def pulled_back(pullback: Any, y: Array) -> Array:
     return pullback(y)[0]
 

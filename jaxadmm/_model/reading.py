@@ -45,10 +45,10 @@ def is_plain(value: Any) -> bool:
 def working_dtype(data: Any) -> Any:
     """The widest float among the arrays in `data`. Python numbers and integers have no say."""
     dtypes = {
-        leaf.dtype
+        jnp.finfo(leaf.dtype).dtype
         for leaf in jax.tree.leaves(data)
         if isinstance(getattr(leaf, "dtype", None), np.dtype)
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
         and not getattr(leaf, "weak_type", False)
     }
     narrow = dtypes and all(dtype.itemsize <= 4 for dtype in dtypes)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core.primitives import custom_lin_p
 
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.lifting import Lifted, lift
 from jaxadmm._tracing.programs import Program, equations
@@ -63,12 +64,12 @@ class Smooth(Node):
         return self.pair is None or differentiable(self.pair, reverse_mode)
 
 
-@jax.jit  # so that all of the solver's uses share one trace of the gradient
+@bounded_jit  # so that all of the solver's uses share one trace of the gradient
 def _value_and_grad(function: Lifted, x: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(function)(x)
 
 
-@jax.jit  # so that JAX drops the value's derivative, which would be one more copy of the gradient
+@bounded_jit  # so that JAX drops the value's derivative, one more copy of the gradient
 def _sampled(function: Lifted, x: Array) -> tuple[Array, Array]:
     value, gradient = _value_and_grad(function, x)
     return lax.stop_gradient(value), gradient
@@ -79,7 +80,8 @@ def forward_mode(pair: Lifted, x: Array) -> Any:
 
 
 def reverse_mode(pair: Lifted, x: Array) -> Any:
-    return jax.vmap(jax.vjp(lambda x: pair(x)[1], x)[1])(jnp.stack([x, x]))
+    gradient, pullback = jax.vjp(lambda x: pair(x)[1], x)
+    return jax.vmap(pullback)(jnp.stack([gradient, gradient]))
 
 
 def differentiable(pair: Lifted, derivative: Callable[[Lifted, Array], Any]) -> bool:

@@ -34,6 +34,7 @@ def _one_lane(function: Callable[..., Any], results: list[Any], *inputs: Array) 
 def _lanes(function: Callable[..., Any], kinds: list[Any]) -> Callable[..., list[Array]]:
     """For inputs that lead with an axis of lanes. That of the first two may have length one."""
 
+    @np.errstate(all="ignore")
     def fill(_: Any, buffers: Any, *inputs: Any) -> None:
         for buffer, result in zip(buffers, function(*map(np.asarray, inputs)), strict=True):
             np.asarray(buffer)[...] = result

@@ -51,7 +51,7 @@ class Colouring(Node):
         found = [
             _each(
                 lambda c: product(jnp.zeros_like(x) + (self.colours == c)),
-                jnp.arange(self.count),
+                jnp.arange(self.count, dtype=jnp.int32),
                 x.size + y.size,
             )
         ]
@@ -82,15 +82,20 @@ def colouring_of(
     leaves, tree = jax.tree.flatten(data)
     key = function, tree, tuple(programs_in(data)), tuple(map(_digest, leaves)), x.shape, upper
     if key not in _found:
-        traced = jax.make_jaxpr(function)(data, x)
+        traced = jax.make_jaxpr(functools.partial(_product, function))(data, x, x)
         size = x.size + traced.out_avals[0].size
         # Indices that were computed from floats would change unseen.
-        given = [*traced.consts, *(leaf if _is_index(leaf) else None for leaf in leaves)]
+        given = [*traced.consts, *(leaf if _is_index(leaf) else None for leaf in leaves), None]
         pattern = dependence(traced.jaxpr, given, min(MOST_PRODUCTS * size, _MOST_ENTRIES))
         while len(_found) >= _REMEMBERED:
             _found.pop(next(iter(_found)), None)
         _found[key] = None if pattern is None else colour(pattern, upper)
     return _found[key]
+
+
+def _product(function: Callable[..., Array], data: Any, x: Array, direction: Array) -> Array:
+    """JAX follows a function's own rule here, whose pattern need not be that of its body."""
+    return jax.jvp(functools.partial(function, data), (x,), (direction,))[1]
 
 
 def _is_index(leaf: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Which entries of a program's result can have a derivative with respect to which of its input.
+"""Which entries of a program's result can depend on which of its last input.
 
 Each value gets a sparse boolean matrix, with a row for each of its entries and a column for each
 of the input's. An operation without a rule joins all to all, so no pattern is ever too small.
@@ -12,38 +12,45 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from scipy import sparse
 
 from jaxadmm._sparse import links
-from jaxadmm._tracing.control import is_traced
+from jaxadmm._tracing.control import is_key, is_traced
+from jaxadmm._tracing.refs import is_ref
 
 _CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
-_FLAT = {"ceil", "floor", "round", "sign", "stop_gradient"}
 _MOST_TURNS = 16  # a loop whose pattern still grows after so many counts as dense
 _FULL = "full"  # in place of a pattern with too many entries
 
 
 class _Value(NamedTuple):
-    pattern: Any  # None if it has no derivative
+    pattern: Any  # None if it depends on no entry
     known: Callable[[], Any] | None  # gives its numbers, if they depend on nothing traced
 
 
 def dependence(jaxpr: Jaxpr, data: Sequence[Any], most: int) -> Any:
-    """The pattern of the Jacobian in the last input, or None if it has over `most` entries.
+    """The pattern, or None if it has over `most` entries.
 
     `data` are the constants and the other inputs, or None where they may be anything.
     """
     size = math.prod(jaxpr.invars[-1].aval.shape)  # type: ignore[attr-defined]
-    inputs = [_Value(None, None if v is None or is_traced(v) else lambda v=v: v) for v in data]  # type: ignore[misc]
+    atoms = [*jaxpr.constvars, *jaxpr.invars[:-1]]
+    inputs = [_Value(None, _numbers(*pair)) for pair in zip(atoms, data, strict=True)]
     inputs.append(_Value(sparse.eye_array(size, dtype=bool, format="csr"), None))
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         pattern = _run(jaxpr, inputs, most)[0].pattern
     if pattern is None:
         return sparse.csr_array((_size(jaxpr.outvars[0]), size), dtype=bool)
     return None if pattern is _FULL else pattern
+
+
+def _numbers(atom: Any, value: Any) -> Callable[[], Any] | None:
+    """In the dtype for which the program was traced."""
+    if value is None or is_traced(value):
+        return None
+    return lambda: value if is_key(value) else np.asarray(value, atom.aval.dtype)
 
 
 def _size(atom: Any) -> int:
@@ -55,7 +62,7 @@ def _run(jaxpr: Jaxpr, inputs: list[_Value], most: int) -> list[_Value]:
 
     def read(atom: Any) -> _Value:
         if isinstance(atom, Literal):
-            return _Value(None, lambda: np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+            return _Value(None, _numbers(atom, atom.val))
         return values[atom]
 
     for equation in jaxpr.eqns:
@@ -66,6 +73,8 @@ def _run(jaxpr: Jaxpr, inputs: list[_Value], most: int) -> list[_Value]:
 
 def _apply(equation: JaxprEqn, operands: list[_Value], most: int) -> list[_Value]:
     name, outputs = equation.primitive.name, equation.outvars
+    if any(map(is_ref, outputs)):  # whatever is written to it later goes unseen
+        return [_Value(_FULL, None)] * len(outputs)
     if name in _CALLS:
         inner = next(iter(jaxprs_in_params(equation.params)))
         if len(inner.constvars) + len(inner.invars) == len(operands):
@@ -74,10 +83,9 @@ def _apply(equation: JaxprEqn, operands: list[_Value], most: int) -> list[_Value
         results = functools.cache(lambda: links.bind(equation, [v.known() for v in operands]))  # type: ignore[misc]
         return [_Value(None, lambda i=i: results()[i]) for i in range(len(outputs))]  # type: ignore[misc]
     varying = [i for i, operand in enumerate(operands) if operand.pattern is not None]
-    smooth = [jnp.issubdtype(v.aval.dtype, jnp.inexact) and name not in _FLAT for v in outputs]  # type: ignore[attr-defined]
-    if not varying or not any(smooth):
+    if not varying:
         return [_Value(None, None)] * len(outputs)
-    if any(operands[i].pattern is _FULL for i in varying):
+    if any(operands[i].pattern is _FULL for i in varying) or (name == "cond" and 0 in varying):
         return [_Value(_FULL, None)] * len(outputs)
     if name == "cond":
         branches = [_run(inner, operands[1:], most) for inner in jaxprs_in_params(equation.params)]
@@ -92,7 +100,7 @@ def _apply(equation: JaxprEqn, operands: list[_Value], most: int) -> list[_Value
         chains = {i: links.between(equation, i, place, known) for i in varying}
         return _union([_through(chain, operands[i].pattern, most) for i, chain in chains.items()])
 
-    return [_Value(result(place) if flag else None, None) for place, flag in enumerate(smooth)]
+    return [_Value(result(place), None) for place in range(len(outputs))]
 
 
 def _loop(equation: JaxprEqn, operands: list[_Value], most: int) -> list[Any]:

@@ -44,7 +44,7 @@ class _Workspace:
 
     def factorise(self, values: np.ndarray) -> np.ndarray:
         """For each lane, the number of positive pivots, unless it broke down."""
-        self.values, broken = values.tobytes(), np.zeros(self.lanes, bool)
+        self.values, broken = b"", np.zeros(self.lanes, bool)  # in case it is interrupted
         if self.solver is None:
             self._fill(self._identity())  # the ordering must not fail for a zero pivot
             self.solver = qdldl.Solver(self.matrix, upper=True)
@@ -58,6 +58,7 @@ class _Workspace:
                 break
             # A zero pivot stops QDLDL, so the other lanes need another go.
             broken[places[np.argmin(pivots != 0)] // self.order] = True
+        self.values = values.tobytes()
         self.cost = self.cost or _SLOWNESS * np.sum(np.diff(lower.indptr) ** 2.0) / self.lanes
         pivots[places] = pivots.copy()
         pivots = pivots.reshape(self.lanes, self.order)

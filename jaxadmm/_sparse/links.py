@@ -19,7 +19,7 @@ _ELEMENTWISE = {
     "cos", "cosh", "digamma", "div", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "igamma",
     "igammac", "imag", "integer_pow", "lgamma", "log", "log1p", "logistic", "max", "min", "mul",
     "name", "neg", "one_minus_square", "polygamma", "pow", "pvary", "real", "rem", "rsqrt",
-    "select_n", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh",
+    "select_n", "sign", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh",
 }  # fmt: skip
 _REDUCTIONS = {"reduce_max", "reduce_min", "reduce_prod", "reduce_sum"}
 _RUNNING = {"cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum"}

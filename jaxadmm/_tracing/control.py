@@ -1,8 +1,7 @@
 """Control flow that also works under `vmap` and `shard_map`, and on the host."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -33,13 +32,6 @@ def readable(value: Array) -> Any:
 
 def is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-@contextlib.contextmanager
-def unchecked() -> Iterator[None]:
-    """Out of sight of `jax.debug_nans`: a state holds NaN by design, as when a step overshoots."""
-    with jax.debug_nans(False), jax.debug_infs(False):
-        yield
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

@@ -5,15 +5,22 @@ compile again. Whatever cannot be compared by content here is still compared by 
 """
 
 import dataclasses
+import functools
 import types
 import weakref
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
-from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
+from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p, jit_p
 
+from jaxadmm._tracing.caches import bounded_jit
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SEALED = "jaxadmm_solve"
 RULED = (custom_jvp_call_p, custom_vjp_call_p)
 _DEEPEST_RULE = 3  # a Hessian through a solve takes three derivatives of f
 UNDIFFERENTIATED = (None,) * _DEEPEST_RULE
@@ -34,6 +41,34 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
+class _Hashed(tuple[Any, ...]):
+    """A program that is called many times is hashed once, and mostly compared by identity."""
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return super().__hash__()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+def sealed(function: F) -> F:
+    """A jitted function whose trace depends on its arguments alone, so that JAX's cache decides.
+
+    A solve within a user's function is one. To look inside would take its third derivative.
+    """
+
+    def named(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    named.__name__ = _SEALED
+    return bounded_jit(named)  # type: ignore[return-value]
+
+
+def is_sealed(equation: JaxprEqn) -> bool:
+    return equation.primitive is jit_p and equation.params["name"] == _SEALED
+
+
 def fingerprint(jaxpr: Jaxpr, within: tuple[Any, ...] = ()) -> Any:
     """`within` holds the functions whose derivative rules led to this program.
 
@@ -51,10 +86,12 @@ def fingerprint(jaxpr: Jaxpr, within: tuple[Any, ...] = ()) -> Any:
         options = (_rule if equation.primitive in RULED else _options)(equation, within)
         atoms = map(name, [*equation.invars, *equation.outvars])
         parts.append((equation.primitive, options, *atoms))
-    return (*parts, tuple(map(name, jaxpr.outvars)))
+    return _Hashed((*parts, tuple(map(name, jaxpr.outvars))))
 
 
 def _options(equation: JaxprEqn, within: tuple[Any, ...]) -> Any:
+    if is_sealed(equation):
+        return _Identity(equation.params["jaxpr"])
     return tuple((name, _option(value, within)) for name, value in sorted(equation.params.items()))
 
 
@@ -63,10 +100,10 @@ def _option(value: Any, within: tuple[Any, ...]) -> Any:
         return _nested(value.jaxpr, within), tuple(map(_data, value.consts))
     if isinstance(value, Jaxpr):
         return _nested(value, within)
-    # Only what cannot change is compared by content: compiled code keeps the first of two equals.
-    if isinstance(value, tuple):
+    # Only plain tuples and JAX's own wrappers are opened. Any other object knows its equals best.
+    if isinstance(value, tuple) and type(value).__eq__ is tuple.__eq__:
         return type(value), *(_option(item, within) for item in value)
-    if getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False):
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
         fields = (getattr(value, field.name) for field in dataclasses.fields(value))
         return type(value), *(_option(field, within) for field in fields)
     if isinstance(value, types.FunctionType):
@@ -106,12 +143,24 @@ def _rule(equation: JaxprEqn, within: tuple[Any, ...]) -> Any:
             *values, **equation.primitive.get_bind_params(equation.params)
         )
 
-    def derivative(*values: Any) -> Any:
-        results, pullback = jax.vjp(lambda *free: call(*values[:count], *free), *values[count:])
+    def derivative(places: Sequence[int], *values: Any) -> Any:
+        def moved(*free: Any) -> Any:
+            changed = dict(zip(places, free, strict=True))
+            return call(*(changed.get(i, value) for i, value in enumerate(values)))
+
+        results, pullback = jax.vjp(moved, *(values[i] for i in places))
         return results, pullback(results)
 
-    try:
-        traced = jax.make_jaxpr(derivative)(*(atom.aval for atom in equation.invars))
-    except Exception:  # the rule refuses some argument, or gives integers
-        return _options(equation, within)
-    return body, _option(traced, (*within, body))
+    def traced(places: Sequence[int]) -> Any:
+        """None if JAX itself refuses that derivative, so that no solve can use the rule for it."""
+        try:
+            kinds = (atom.aval for atom in equation.invars)
+            found = jax.make_jaxpr(functools.partial(derivative, places))(*kinds)
+        except Exception as error:  # or the rule refuses some argument, or gives integers
+            return (
+                None if type(error).__name__ == "CustomVJPException" else _options(equation, within)
+            )
+        return _option(found, (*within, body))
+
+    free = range(count, len(equation.invars))
+    return body, traced(free) or tuple(traced([place]) for place in free)

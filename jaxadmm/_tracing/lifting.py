@@ -15,9 +15,11 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.extend.core.primitives import jit_p, pow_p
 
-from jaxadmm._tracing import meshes
+from jaxadmm._tracing import meshes, ordered, refs
+from jaxadmm._tracing.fingerprint import is_sealed
 from jaxadmm._tracing.programs import Program, collectives
 from jaxadmm._tracing.pytree import Node, static
+from jaxadmm._tracing.settings import users_settings
 
 
 class CollectiveError(Exception):
@@ -62,24 +64,26 @@ def lift(call: Callable[..., Any], bound: Any, *inputs: Any) -> Lifted:
     Arrays and floats among the leaves of `bound` become data. Other leaves, integers included,
     are fixed.
     """
-    leaves, tree = jax.tree.flatten(bound)
-    is_data = [isinstance(leaf, jax.Array | np.ndarray | np.floating | float) for leaf in leaves]
-    arguments = [leaf for leaf, data in zip(leaves, is_data, strict=True) if data]
+    arguments = list(filter(_is_data, ordered.leaves(bound)))
 
     def flat(arrays: list[Any], *inputs: Array) -> Any:
         remaining = iter(arrays)
-        pairs = zip(leaves, is_data, strict=True)
-        merged = [next(remaining) if data else leaf for leaf, data in pairs]
-        return call(jax.tree.unflatten(tree, merged), *inputs)
+        return call(
+            ordered.tree_map(lambda v: next(remaining) if _is_data(v) else v, bound), *inputs
+        )
 
-    # Accelerators multiply in reduced precision by default, which a certificate cannot afford.
-    with jax.default_matmul_precision("highest"):
+    with users_settings():
         traced = _trace(flat, arguments, *inputs)
+    traced = refs.with_own_refs(traced, lambda function: _trace(function, arguments, *inputs))
     for name in collectives(traced.jaxpr):
         raise CollectiveError(name)
     jaxpr, constants = without_data(traced)
     program = Program(jaxpr, differentiated=True)
     return Lifted(program=program, constants=constants, arguments=arguments)
+
+
+def _is_data(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
 
 
 def _trace(function: Callable[..., Any], *inputs: Any) -> ClosedJaxpr:
@@ -152,7 +156,7 @@ def _is_datum(literal: Literal, equation: JaxprEqn | None) -> bool:
 
 
 def _hides_data(equation: JaxprEqn) -> bool:
-    if equation.primitive is not jit_p:
+    if equation.primitive is not jit_p or is_sealed(equation):
         return False
     inner = equation.params["jaxpr"]
     return bool(inner.consts) or any(map(_hides_data, inner.jaxpr.eqns))

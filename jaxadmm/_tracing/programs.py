@@ -11,6 +11,7 @@ from jax.extend.core.primitives import cond_p, jit_p, scan_p, while_p
 
 from jaxadmm._tracing.fingerprint import RULED, UNDIFFERENTIATED, fingerprint
 from jaxadmm._tracing.pytree import nbytes
+from jaxadmm._tracing.refs import is_ref
 
 _POLYNOMIAL = {
     "add", "add_any", "bcoo_dot_general", "bcsr_dot_general", "broadcast_in_dim", "concatenate",
@@ -72,8 +73,13 @@ class Program:
 
     @property
     def ruled(self) -> bool:
-        """Whether some part of it has a derivative rule of its own."""
-        return any(equation.primitive in RULED for equation in equations(self.jaxpr))
+        """Whether some part has a derivative rule of its own, or a ref, which may refuse a mode."""
+        found = equations(self.jaxpr)
+        return any(e.primitive in RULED or any(map(is_ref, e.outvars)) for e in found)
+
+    @property
+    def calls_host(self) -> bool:
+        return any("callback" in equation.primitive.name for equation in equations(self.jaxpr))
 
     def __hash__(self) -> int:
         return self._hash

@@ -14,6 +14,7 @@ from jaxadmm._core import loop, progress
 from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
 from jaxadmm._numerics import lapack
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import typed_as
 from jaxadmm._tracing.custom import on_each_device
 from jaxadmm._tracing.lifting import programs_in
@@ -22,7 +23,7 @@ from jaxadmm._transforms.instances import Axes, Instances
 from jaxadmm._transforms.plan import pays_on_cpu
 
 # Jitted so that the single solve, and each level of mapping, share one trace.
-_run = jax.jit(loop.run)
+_run = bounded_jit(loop.run)
 
 
 def run(task: Task) -> Solution:

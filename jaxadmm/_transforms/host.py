@@ -19,6 +19,7 @@ from jaxadmm._core.warm_start import start
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.lifting import programs_in
+from jaxadmm._transforms import interrupts
 from jaxadmm._transforms.deadline import running_clock
 
 _SECONDS = 0.5  # of one round
@@ -66,11 +67,12 @@ def run(
 
     `observe` sees the state after each sweep, and cuts the run short by returning true.
     """
-    with jax.default_matmul_precision("highest"), running_clock() as clock:
+    with interrupts.deferred() as check_interrupt, running_clock() as clock:
         task, rows, state = _prepared(task, timed=seconds is not None)
         deadline = math.inf if seconds is None else seconds
         steps, newton_steps, seen, brief = _FIRST_STEPS, 1, 0, _brief_steps(task.problem)
         while int(np.asarray(state.status)) == RUNNING or state.restarts:
+            check_interrupt()
             if (began := clock.elapsed) >= deadline:
                 state = _out_of_time(task, rows, state)
                 break

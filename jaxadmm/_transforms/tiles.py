@@ -1,5 +1,6 @@
 """Work on only those members of a batch that need it, a fixed number of lanes at a time."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxadmm._compiling.kernels import merged
+from jaxadmm._tracing import refs
 from jaxadmm._tracing.control import loop, select, typed_as, when
 from jaxadmm._tracing.meshes import explicitly_split, split_alike
 
@@ -80,10 +83,12 @@ def compacted(
     share that part. `lanes(device)` is the width of a tile. It is not differentiable.
     """
     traced = jax.make_jaxpr(function)()
-    tree = jax.tree.structure(otherwise)
+    jaxpr, tree = traced.jaxpr, jax.tree.structure(otherwise)  # the rule must hold no tracer
+    has_refs = refs.outer_effects(traced) != set(traced.effects)
 
     def evaluate(constants: list[Any]) -> T:
-        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(traced.jaxpr, constants))
+        run = functools.partial(jax.core.eval_jaxpr, jaxpr, constants)
+        return jax.tree.unflatten(tree, merged(run) if has_refs else run())
 
     @custom_vmap
     def single(wanted: Array, key: Array, constants: list[Any], otherwise: T) -> T:

@@ -13,6 +13,7 @@ from jaxadmm._core.solution import Solution
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import finite_or_zero, norm, positive_or_one, probe
 from jaxadmm._tracing.custom import with_jvp
+from jaxadmm._tracing.settings import own_settings
 from jaxadmm._transforms import batching
 from jaxadmm._transforms.derivative import smoothing
 from jaxadmm._transforms.derivative.least_squares import Witness
@@ -40,6 +41,7 @@ class _Conditions(NamedTuple):
     value: Array  # f + h where x was, less the work of the boundary of dom h
 
 
+@own_settings()
 def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
     (task,) = primals
     solution = run(task._replace(differentiated=True))
@@ -58,15 +60,16 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
         solution._multipliers,
         (solution._resume.scale, solution._resume.centre),
     )
-    with jax.default_matmul_precision("highest"):
-        optimum = optimum_at(problem, solution.x, multipliers, solution.residual, scale)
-        exact = _Linearised.of(problem, optimum, None, changes, ok)
-        dvalue, found, moved = exact.objective(), ok, exact
-        if task.smoothing is not None:
-            found, path = centre.found, smoothing.centred(problem, centre, scale, task.smoothing)
-            moved = _Linearised.of(problem, *path, changes, found)
-        dx, dq = moved.point(found)
-    stir = sum(jnp.sum(probe(change, i) * change).astype(dx.dtype) for i, change in changes.items())
+    optimum = optimum_at(problem, solution.x, multipliers, solution.residual, scale)
+    exact = _Linearised.of(problem, optimum, None, changes, ok)
+    dvalue, found, moved = exact.objective(), ok, exact
+    if task.smoothing is not None:
+        found, path = centre.found, smoothing.centred(problem, centre, scale, task.smoothing)
+        moved = _Linearised.of(problem, *path, changes, found)
+    dx, dq = moved.point(found)
+    stir = sum(
+        jnp.sum(_probe(change, i) * change).real.astype(dx.dtype) for i, change in changes.items()
+    )
     dx, dq, dvalue = (
         jnp.where(sound, v, _nan_unless_zero(stir, v, sound))
         for v, sound in ((dx, found), (dq, found), (dvalue, ok))
@@ -93,7 +96,14 @@ def _arbitrary_change(leaf: Array, seed: int) -> Array:
     """A pseudo-random change of each entry by about its own size."""
     size = finite_or_zero(jnp.abs(lax.stop_gradient(leaf)))
     typical = positive_or_one(norm(size.ravel())) / max(size.size, 1) ** 0.5
-    return probe(size, seed) * jnp.where(size > 0, size, typical)
+    return _probe(leaf, seed) * jnp.where(size > 0, size, typical)
+
+
+def _probe(like: Array, seed: int) -> Array:
+    """Real or complex, as the data may be."""
+    real = jnp.zeros(like.shape, jnp.finfo(like.dtype).dtype)
+    parts = [probe(real, 2 * seed + part) for part in range(1 + jnp.iscomplexobj(like))]
+    return lax.complex(*parts) if parts[1:] else parts[0]
 
 
 def _conditions(

@@ -6,6 +6,7 @@ the precision, goes to a rescue that assumes only symmetry.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxadmm._linear.schur import MatrixFreeSolver
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import largest, positive_or_one
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._transforms.derivative import factors, least_squares
 from jaxadmm._transforms.derivative.least_squares import Outcome, Witness
 from jaxadmm._transforms.derivative.system import System
@@ -38,7 +40,7 @@ def solve(problem: Problem, system: System, side: Array, wanted: Array, witness:
     )
 
 
-@jax.jit  # so that the solve and its transpose share a trace
+@bounded_jit  # so that the solve and its transpose share a trace
 def _placed(*arguments: object) -> Array:
     return on_target_in_lanes(_solve, *arguments)
 
@@ -58,7 +60,7 @@ def _solve(
             return found, solved & system.passes(side, found)
 
         unsolved = ~outcome[1] & (size > 0) & (size < jnp.inf)
-        lanes = functools.partial(_lanes, side, dense, share)
+        lanes = functools.partial(_lanes, jax.typeof(side), dense, share)
         return compacted(unsolved, checked, outcome, wanted, lanes)
 
     def by_solver(kind: type[Solver]) -> Outcome:
@@ -77,7 +79,7 @@ def _solve(
     return jnp.where(size == 0, 0, jnp.where(solved, size * found, jnp.nan))
 
 
-def _lanes(side: Array, dense: bool, share: int, device: Device) -> int:
+def _lanes(side: Any, dense: bool, share: int, device: Device) -> int:
     if dense and device is CPU:  # LAPACK takes one matrix at a time anyway
         return 1
     numbers = side.size * (_MATRICES * side.size if dense else _VECTORS)

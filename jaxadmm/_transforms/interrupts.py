@@ -1,0 +1,32 @@
+"""Ctrl-C in a bare solve. Raised within a callback, XLA would make another error of it."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def deferred() -> Iterator[Callable[[], None]]:
+    """The first waits for a call of the function that this gives. A second one does not."""
+    signals: list[int] = []
+
+    def check() -> None:
+        if signals:
+            raise KeyboardInterrupt from None
+
+    def note(number: int, _: Any) -> None:
+        check()
+        signals.append(number)
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not (usual and threading.current_thread() is threading.main_thread()):
+        yield check
+        return
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield check
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        check()
