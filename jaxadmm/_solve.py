@@ -105,7 +105,7 @@ def solve(
         if whole:
             return _transformable(task)
         solution = host.run(task, seconds)
-    if jax.config.jax_debug_nans and solution.status == Status.NONFINITE:  # type: ignore[attr-defined]
+    if jax.config.jax_debug_nans and int(solution.status) == Status.NONFINITE:  # type: ignore[attr-defined]
         jax.value_and_grad(f)(solution.x, *args)  # so that JAX points at the line of f, if it can
     return solution
 

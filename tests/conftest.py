@@ -5,12 +5,14 @@ import jax
 import pytest
 
 from jaxadmm._auto.recipe import Recipe
+from jaxadmm._core.diagnosis_routine import DIAGNOSIS
+from jaxadmm._model.evaluation import Order, request
 
 # Compiling is nearly all of the suite's time, and the workers keep every core busy already.
 _FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
     "--xla_llvm_enable_alias_scope_metadata=false",
     "--xla_llvm_enable_noalias_metadata=false",
 ]
@@ -31,6 +33,22 @@ _FIRST_ORDER = {
     "batch_helper", "composition", "derivatives", "fresh_values", "inputs", "objectives",
     "problems",
 }  # fmt: skip
+# And a fifth sooner again without the search for saddles and the proof of infeasibility.
+_SEARCHED = {"auto", "budgets", "kernels", "nonlinear", "program", "restoration", "saddles"}
+_UNDIAGNOSED = {
+    "accelerators", "composition", "fits", "fresh_values", "linear", "mixed_models", "objectives",
+    "paper_blocks", "power_flow", "properties", "row_derivatives", "sharding", "sparse", "steep",
+    "whatever_jax_allows",
+}  # fmt: skip
+_NO_DIAGNOSIS = DIAGNOSIS._replace(
+    resume=lambda task, rows, state, finding, found: (
+        finding,
+        request(found.at.x, task.problem.b, Order.NOTHING),
+    ),
+    end=lambda task, rows, state, _: state._replace(
+        due=state.due._replace(diagnose=jax.numpy.bool_(False))
+    ),
+)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -41,6 +59,11 @@ def _compile_what_is_tested(request):
             patch.setattr("jaxadmm._compiling.mergeable.permitted", lambda context: False)
         if subject in _FIRST_ORDER:
             patch.setattr("jaxadmm.Auto._recipe", Recipe(newton=False))
+        if subject not in _SEARCHED:
+            patch.setattr("jaxadmm._auto.rules.inspection._probe", lambda *given: given[-1])
+        if subject in _UNDIAGNOSED:
+            patch.setattr("jaxadmm._core.loop.DIAGNOSIS", _NO_DIAGNOSIS)
+            patch.setattr("jaxadmm._transforms.lockstep.DIAGNOSIS", _NO_DIAGNOSIS)
         yield
 
 

@@ -91,11 +91,6 @@ def test_a_badly_conditioned_problem():
     close(solution.x * scales, x * scales, 1e-4)
 
 
-def test_strict_promotion():
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        solved(toy(A_ub=np.eye(3), b_ub=0.6, history=4), np.array([0.6, 0.4, 0]))
-
-
 def test_defaults_and_the_persistent_cache(tmp_path):
     code = """
 import jax

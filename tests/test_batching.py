@@ -49,7 +49,7 @@ def test_everything_can_differ_and_failures_stay_apart(name):
 
 
 @pytest.mark.parametrize(
-    "method", [FirstOrder(), jaxadmm.Auto(**LOCKSTEP)], ids=["in turn", "in lock step"]
+    "method", [jaxadmm.Auto(), FirstOrder(**LOCKSTEP)], ids=["in turn", "in lock step"]
 )
 def test_nested(method):
     def solve(gain, target):

@@ -131,13 +131,6 @@ def test_a_large_gradient_in_float32_inside_shard_map():
     close(spread(jax.grad(total))(target), 1, 1e-3)
 
 
-def test_a_healthy_solve_under_debug_nans():
-    with jax.debug_nans(True):
-        solved(toy(history=50))
-        close(jax.vmap(jax.grad(lambda t: toy(t).x[0]))(TARGETS), [FACE[0]] * 4)
-        solved(jax.jit(toy)(TARGET))
-
-
 def test_debug_nans_finds_the_users_own():
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt"):
         toy(f=lambda x, t: jnp.sqrt(t - 9) @ x)

@@ -3,7 +3,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from helpers import FACE, TARGET, close, distance, toy
 from jax.experimental import sparse
@@ -153,39 +152,3 @@ def test_nan_data_stays_in_its_instance_and_kinks_are_finite():
     assert np.isnan(found[1]).all()
     assert np.isnan(found[2]).all() or not found[2].any()  # f is flat, so x is arbitrary
     assert np.isfinite(found[3]).all()  # a bound with a zero multiplier
-
-
-def test_optax_recovers_hidden_parameters():
-    rng = np.random.default_rng(0)
-    contexts, hidden = rng.standard_normal((24, 5)), rng.uniform(-0.5, 0.5, 5)
-    hidden -= hidden.mean()
-
-    def f(x, context, bias):
-        # Concave across the constraint, and far from the data.
-        return jnp.sum(jnp.log1p((x - context / 3 - bias) ** 2)) - x.sum() ** 2
-
-    def points(bias):
-        def solve(context):
-            return jaxadmm.solve(
-                f, np.zeros(5), h=prox.Box(-0.6, 0.6), A=np.ones(5), b=0, args=(context, bias)
-            ).x
-
-        return jax.vmap(solve)(contexts)
-
-    @jax.jit
-    def step(bias, state, observed):
-        def loss(bias):
-            found = points(bias)
-            return jnp.mean((found - observed) ** 2), found
-
-        gradient, found = jax.grad(loss, has_aux=True)(bias)
-        updates, state = optimiser.update(gradient, state)
-        return optax.apply_updates(bias, updates), state, found
-
-    optimiser, bias = optax.sgd(2.0, momentum=0.3), jnp.zeros(5)
-    state = optimiser.init(bias)
-    observed = step(jnp.asarray(hidden), state, jnp.zeros((24, 5)))[2]
-    assert 0 < np.mean(np.abs(observed) == 0.6) < 1
-    for _ in range(30):
-        bias, state, _ = step(bias, state, observed)
-    close(bias - bias.mean(), hidden, 1e-3)

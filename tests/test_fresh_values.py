@@ -5,15 +5,20 @@ import functools
 import gc
 import types
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 from helpers import close, compilations, distance, solved
+from jax.experimental.ode import odeint
 
 import jaxadmm
 from jaxadmm import prox
+from jaxadmm._model.constraints import Constraints
+from jaxadmm._task import Options, read_task
+from jaxadmm._tracing import caches
 
 VALUES = (0.25, 0.0, 2.0, 0.625)
 
@@ -175,10 +180,10 @@ def test_programs_that_differ_only_deep_inside_are_told_apart(kind):
         assert found.success == (shift == 1)
 
 
-def test_an_equal_callback_object_is_not_confused_with_one_that_has_changed():
-    @dataclasses.dataclass(eq=False)
+def test_callback_objects_are_told_apart_as_jax_tells_them():
+    @dataclasses.dataclass(frozen=True, eq=False)
     class Slope:
-        target: float
+        name: str = "equal in all"
 
         def __call__(self, x):
             return 2 * (np.asarray(x) - self.target)
@@ -188,8 +193,42 @@ def test_an_equal_callback_object_is_not_confused_with_one_that_has_changed():
         f.defvjp(lambda x: (f(x), x), lambda x, g: (g * jax.pure_callback(slope, x, x),))
         return jaxadmm.certify(f, np.ones(3, np.float32)).success
 
-    first = Slope(1.0)
-    assert certified(first)
-    first.target = 5.0
+    def slope(target):
+        object.__setattr__(made := Slope(), "target", target)
+        return made
+
+    first = slope(1.0)
+    assert certified(first) and not certified(slope(2.0))
+    object.__setattr__(first, "target", 5.0)
     assert not certified(first)
-    assert certified(Slope(1.0))
+    assert certified(slope(1.0))
+
+
+def test_a_lambda_for_odeint_compiles_nothing_again_unless_it_differs():
+    def decay(gain):
+        def f(x):
+            end = odeint(lambda y, t, k: -gain(k) * y, jnp.ones(1), jnp.array([0.0, 1]), x[0])
+            return (end[-1, 0] - 0.5) ** 2
+
+        return read_task(f, np.ones(1), None, Constraints(), (), Options()).problem
+
+    same, again, other = (jax.tree.structure(decay(gain)) for gain in (jnp.exp, jnp.exp, jnp.sinh))
+    assert same == again != other
+
+
+def test_a_dict_in_args_keeps_its_order_and_may_have_any_keys():
+    def f(x, prices):
+        return distance(x, jnp.array([*prices["crops"].values(), prices[7]]))
+
+    prices = {"crops": {"wheat": 1.0, "barley": 2.0}, 7: 3.0}
+    solved(solve(f, args=(prices,)), np.array([1, 2, 3]), 1e-4)
+
+
+def test_old_programs_are_forgotten(monkeypatch):
+    monkeypatch.setattr(caches, "REMEMBERED", 2)
+    chex.clear_trace_counter()
+    double = caches.bounded_jit(chex.assert_max_traces(lambda x: 2 * x, n=4))
+    for size in (1, 2, 1, 2, 3, 2, 1):
+        chex.assert_shape(double(np.ones(size)), (size,))
+    with pytest.raises(AssertionError, match="traced"):
+        double(np.ones(3))

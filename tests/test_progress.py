@@ -6,7 +6,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import TARGET, close, start_python, toy
+from helpers import TARGET, FirstOrder, close, distance, solved, start_python, toy
 
 import jaxadmm
 
@@ -68,6 +68,26 @@ def test_verbose_under_vmap(capsys, batching):
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) < 25
     assert lines[-1].strip() == "50 of 50 instances done, 49 converged"
+
+
+def test_ctrl_c_within_a_callback_is_a_keyboard_interrupt_and_spoils_nothing():
+    pending = [signal.SIGINT]
+
+    def slope(x):
+        while pending:
+            signal.raise_signal(pending.pop())
+        return 2 * (np.asarray(x) - TARGET)
+
+    f = jax.custom_vjp(lambda x: distance(x, TARGET))
+    f.defvjp(lambda x: (distance(x, TARGET), x), lambda x, g: (g * jax.pure_callback(slope, x, x),))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            toy(f=f, args=(), method=FirstOrder())
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    solved(toy(f=f, args=(), method=FirstOrder()))
 
 
 def test_ctrl_c_ends_a_bare_solve():

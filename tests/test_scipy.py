@@ -1,4 +1,7 @@
+import math
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -137,3 +140,50 @@ def test_options():
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**options)
+
+
+def test_args_arrive_untouched():
+    prices, seen = {"wheat": 1.0, "barley": 2.0}, []
+
+    def fun(x, prices, data, log):
+        log.append(prices)
+        return jnp.sum((x - jnp.array(list(prices.values()))) ** 2) + math.exp(data[0])
+
+    limit = {
+        "type": "ineq",
+        "fun": lambda x, p: 4 * next(iter(p.values())) - x[1],
+        "args": (prices,),
+    }
+    arguments = prices, np.zeros(2), seen
+    constraints = np.append([limit], limit)  # an array of objects
+    found = minimize(fun, [0, 0], arguments, jaxadmm.scipy_method, constraints=constraints)
+    close(found.x, [1, 2])
+    assert seen[0] is prices
+
+
+def test_a_model_with_its_own_gradient_and_a_callback_in_float64():
+    kinds, target = set(), np.array([1 + 1e-12, 2])
+
+    def slope(x):
+        kinds.add(x.dtype)
+        return 2 * (np.asarray(x) - target)
+
+    f = jax.custom_vjp(lambda x: jnp.sum((x - target) ** 2))
+    f.defvjp(lambda x: (f(x), x), lambda x, g: (g * jax.pure_callback(slope, x, x),))
+
+    class Model:
+        def __call__(self, x):
+            return f(x)
+
+        def gradient(self, x):
+            return 2 * (x - target)
+
+    model = Model()
+    jax.config.update("jax_enable_x64", False)
+    try:
+        found = minimize(model, [0, 0], jac=model.gradient, method=jaxadmm.scipy_method)
+        assert not jax.config.jax_enable_x64
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    close(found.x, target)
+    assert kinds == {np.dtype(np.float64)}

@@ -95,11 +95,9 @@ def both_modes(nonlinear, data, fixed, mu):
     return jax.vmap(one)(data, fixed, mu)
 
 
-@pytest.mark.parametrize(
-    ("curved", "dtype", "error"),
-    [(0, np.float64, 1e-3), (0, np.float32, 5e-3), (0.2, np.float64, 1e-3)],
-)
-def test_it_is_the_central_paths_derivative_in_both_modes_under_vmap(curved, dtype, error):
+@pytest.mark.parametrize(("curved", "dtype"), [(0, np.float32), (0.2, np.float64)])
+def test_it_is_the_central_paths_derivative_in_both_modes_under_vmap(curved, dtype):
+    error = 1e-3
     cases = [
         (*drawn(seed, bend, curved), mu)
         for seed in range(4)

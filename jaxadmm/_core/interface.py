@@ -10,7 +10,6 @@ from jaxadmm._arguments import checks
 from jaxadmm._compiling.targets import Target
 from jaxadmm._core.certificate import Candidate, Point, Reading
 from jaxadmm._core.solution import Resume, Stats
-from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.evaluation import Expansion, Request, Sample
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.limits import Limits
@@ -234,12 +233,8 @@ class Task(Node):
     history: int = static()
     verbose: bool = static()
     resumable: bool = static()  # its program can run a warm start
-    differentiated: bool = static(default=False)
-
-    @property
-    def measured_at_end(self) -> bool:
-        """For the derivative. A float `tol` sees to that anyway."""
-        return self.differentiated and isinstance(self.tol, AbsoluteTolerance)
+    measured_at_end: bool = static(default=False)  # for the derivative; a float `tol` is anyway
+    centred: bool = static(default=False)  # the derivative needs the point for `smoothing`
 
     def rows(self) -> Rows:
         return self.method._rows(self.problem, self.x0[0].dtype)

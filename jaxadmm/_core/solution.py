@@ -169,8 +169,8 @@ class Solution(Node):
 
     def __post_init__(self) -> None:
         """Only `dataclasses.replace` comes here. A warm start is then to use what the user put."""
-        source = np.full(np.shape(self._resume.source), Source.FIELDS, np.int32)
-        vars(self)["_resume"] = self._resume._replace(source=source)
+        source = np.full(np.shape(self.status), Source.FIELDS, np.int32)
+        vars(self)["_resume"] = self._resume and self._resume._replace(source=source)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the last fields."""

@@ -14,16 +14,33 @@ from jaxadmm._core import loop, progress
 from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
 from jaxadmm._numerics import lapack
+from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import typed_as
 from jaxadmm._tracing.custom import on_each_device
 from jaxadmm._tracing.lifting import programs_in
+from jaxadmm._tracing.pytree import Node, static
 from jaxadmm._transforms import centres, lockstep
 from jaxadmm._transforms.instances import Axes, Instances
 from jaxadmm._transforms.plan import pays_on_cpu
 
-# Jitted so that the single solve, and each level of mapping, share one trace.
-_run = bounded_jit(loop.run)
+# Jitted, so that a solve, its derivative's, and each level of mapping share one trace.
+_one = bounded_jit(loop.run)
+
+
+@bounded_jit
+def _all_in_lock_step(task: Task, batch: "_Batch") -> Solution:
+    return lockstep.run(Instances.of(task, batch.shape, batch.axes), batch.target)[0]
+
+
+class _Batch(Node):
+    shape: tuple[int, ...] = static()
+    axes: tuple[Axes, ...] = static()
+    target: Target = static()
+
+
+def _run(task: Task, rows: Rows) -> Solution:
+    return _one(task._replace(centred=False), rows)
 
 
 def run(task: Task) -> Solution:
@@ -64,7 +81,7 @@ def _solve_all(
     if instances.count == 0:
         solutions = _nothing(instances)
     elif _in_lock_step(instances, target is not Target.ACCELERATOR):
-        solutions = lockstep.run(instances, target)[0]
+        solutions = _all_in_lock_step(task._replace(centred=False), _Batch(shape, axes, target))
     else:
         solutions = _sequential(instances)
     solutions = centres.in_batch(instances, target, solutions)

@@ -19,7 +19,7 @@ from jaxadmm._transforms.tiles import for_tiles, over_lanes, queue, store, take
 def alone(task: Task, target: Target, solution: Solution) -> Solution:
     if task.smoothing is None:
         return solution
-    wanted = task.differentiated and solution.success
+    wanted = task.centred and solution.success
     return _holding(
         solution, when(wanted, lambda _: _find(task, target, solution), _nowhere(solution))
     )
@@ -29,7 +29,7 @@ def in_batch(instances: Instances, target: Target, solutions: Solution) -> Solut
     task, centres = instances.task, jax.vmap(_nowhere)
     if task.smoothing is None:
         return solutions
-    if not (task.differentiated and instances.count):
+    if not (task.centred and instances.count):
         return _holding(solutions, centres(solutions))
     lanes = plan_for(instances, target).rescues if target is Target.ACCELERATOR else 1
 

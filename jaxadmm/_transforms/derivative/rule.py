@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
+from jaxadmm._core.state import is_relative
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import finite_or_zero, norm, positive_or_one, probe
 from jaxadmm._tracing.custom import with_jvp
@@ -44,7 +45,9 @@ class _Conditions(NamedTuple):
 @own_settings()
 def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
     (task,) = primals
-    solution = run(task._replace(differentiated=True))
+    solution = run(
+        task._replace(measured_at_end=not is_relative(task), centred=task.smoothing is not None)
+    )
     zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), solution)
     problem, ok = task.problem._replace(structure=None), solution.success
     changes = {
