@@ -9,6 +9,7 @@ nav:
   - batching.md
   - large.md
   - differentiation.md
+  - control.md
   - compilation.md
   - auto.md
   - methods.md

@@ -1,6 +1,7 @@
 """The cost of a gradient through a solve, and a convex QP layer beside qpax and JAXopt."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,8 @@ import jaxadmm
 from benchmarks.common import compiled, print_header, print_machine, print_row, timed
 from benchmarks.peers.race import instance_for
 from problems import FAMILIES, Instance, rows
+
+_SMOOTHING = 1e-3  # the default of qpax
 
 
 def _loss(data: Any, instance: Instance, max_iter: int = 100_000) -> jax.Array:
@@ -46,11 +49,12 @@ def _layer(size: int, count: int = 32) -> None:
     P, A, b, G, limits = jax.device_put(data)
     costs, weights = jnp.asarray(rng.standard_normal((count, size))), rng.standard_normal(size)
 
-    def ours(r: jax.Array) -> jax.Array:
-        return jaxadmm.solve(jaxadmm.Quadratic(P, r), 0 * inside, A=A, b=b, A_ub=G, b_ub=limits).x
+    def ours(r: jax.Array, mu: float | None = None) -> jax.Array:
+        rows: Any = {"A": A, "b": b, "A_ub": G, "b_ub": limits}
+        return jaxadmm.solve(jaxadmm.Quadratic(P, r), 0 * inside, **rows, smoothing=mu).x
 
-    def by_qpax(r: jax.Array) -> jax.Array:
-        return qpax.solve_qp_primal(P, r, A, b, G, limits, solver_tol=1e-8, target_kappa=1e-8)
+    def by_qpax(r: jax.Array, mu: float = 1e-8) -> jax.Array:
+        return qpax.solve_qp_primal(P, r, A, b, G, limits, solver_tol=1e-8, target_kappa=mu)
 
     def by_jaxopt(r: jax.Array) -> jax.Array:
         data = {"params_obj": (P, r), "params_eq": (A, b), "params_ineq": (G, limits)}
@@ -63,14 +67,28 @@ def _layer(size: int, count: int = 32) -> None:
         inverse = np.linalg.inv(np.block([[P, C.T], [C, np.zeros((len(C), len(C)))]]))[:size]
         return inverse @ side, -weights @ inverse[:, :size]
 
-    truth = None
-    for name, layer in (("jaxadmm", ours), ("qpax", by_qpax), ("JAXopt", by_jaxopt)):
+    def central(r: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, with the central path's gradient, by damped Newton steps."""
+        (H, E, C, d), u = map(np.asarray, (P, A, G, limits)), inside
+        for mu in np.r_[np.geomspace(1, _SMOOTHING, 100), np.full(100, _SMOOTHING)]:
+            slacks = d - C @ u
+            K = np.block([[H + C.T * (mu / slacks**2) @ C, E.T], [E, np.zeros((len(E), len(E)))]])
+            inverse, slope = np.linalg.inv(K)[:size, :size], H @ u + r + mu / slacks @ C
+            u = u - inverse @ slope / (1 + np.sqrt(abs(slope @ inverse @ slope) / mu))
+        return exact(r, x)[0], -weights @ inverse
+
+    layers: dict[str, Any] = {"jaxadmm": ours, "qpax": by_qpax, "JAXopt": by_jaxopt}
+    for name in ("jaxadmm", "qpax"):
+        layers[f"{name}, smoothed"] = functools.partial(layers[name], mu=_SMOOTHING)
+    for name, layer in layers.items():
         forward = compiled(jax.vmap(layer), costs)[0]
         backward, setup = compiled(
             jax.vmap(jax.grad(lambda r, layer=layer: weights @ layer(r))), costs
         )
         found, times = zip(*(timed(f, costs, repeats=3) for f in (forward, backward)), strict=True)
-        truth = truth or list(map(np.array, zip(*map(exact, costs, found[0]), strict=True)))
+        if name.startswith("jaxadmm"):
+            pairs = map(exact if name == "jaxadmm" else central, np.asarray(costs), found[0])
+            truth = list(map(np.array, zip(*pairs, strict=True)))
         errors = [
             float(np.median(np.abs(a - b).max(axis=1))) for a, b in zip(found, truth, strict=True)
         ]
