@@ -224,6 +224,16 @@ def test_a_dict_in_args_keeps_its_order_and_may_have_any_keys():
     solved(solve(f, args=(prices,)), np.array([1, 2, 3]), 1e-4)
 
 
+def test_args_whose_values_are_needed_arrive_untouched():
+    def f(x, mask, logarithms, gain):
+        near = distance(x[mask], np.exp(logarithms)) + distance(x[~mask], 0)
+        return near if gain > 0 else -near
+
+    for logarithms in np.float32([[0, 1], [1, 0]]):
+        found = solve(f, args=(np.array([True, False, True]), logarithms, 2.0))
+        solved(found, np.insert(np.exp(logarithms), 1, 0), 1e-4)
+
+
 def test_old_programs_are_forgotten(monkeypatch):
     monkeypatch.setattr(caches, "REMEMBERED", 2)
     chex.clear_trace_counter()

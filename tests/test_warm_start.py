@@ -65,11 +65,16 @@ def test_a_solution_pickled_in_format_1(name):
         assert resumed.stats.iterations <= 2
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["solved", "cut short"])
-def test_a_solution_pickled_in_format_2(name):
-    stored = pickle.loads((ROOT / "tests" / "data" / "solutions_v2.pickle").read_bytes())[name]
+def test_a_solution_pickled_with_nonlinear_rows(name, version):
+    path = ROOT / "tests" / "data" / f"solutions_v{version}.pickle"
+    stored = pickle.loads(path.read_bytes())[name]
     assert stored.success == (name == "solved")
-    assert stored.message == jaxadmm.Status(int(stored.status)).message
+    if version == 3 and not stored.success:
+        assert "max_steps" in stored.message
+    else:
+        assert stored.message == jaxadmm.Status(int(stored.status)).message
     assert jax.tree.map(np.shape, (stored.multipliers_g, stored.multipliers_g_ub)) == (
         (),
         {"cap": ()},

@@ -52,9 +52,9 @@ class Composite(Node):
     def _form(self, term: Term) -> Form | None:
         """A sum becomes a row, which every device would have to hold."""
         form = term._form()
-        if form is None or (self.softened and form.kink is not None):
-            return None
-        return None if self.spread and form.total is not None else form
+        if self.softened:
+            return form if form and form.kink is None else None
+        return None if self.spread and form and form.total is not None else form
 
     def _split(self, x: Array) -> list[Array]:
         return split(x, self.shapes, self.shares)

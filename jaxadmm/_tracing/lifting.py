@@ -62,18 +62,26 @@ def lift(call: Callable[..., Any], bound: Any, *inputs: Any) -> Lifted:
     """Trace `call(bound, *inputs)`.
 
     Arrays and floats among the leaves of `bound` become data. Other leaves, integers included,
-    are fixed.
+    are fixed. A function that needs their values gets them all untouched, as from `jax.grad`.
     """
     arguments = list(filter(_is_data, ordered.leaves(bound)))
 
     def flat(arrays: list[Any], *inputs: Array) -> Any:
         remaining = iter(arrays)
-        return call(
-            ordered.tree_map(lambda v: next(remaining) if _is_data(v) else v, bound), *inputs
+        given = (
+            ordered.tree_map(lambda v: next(remaining) if _is_data(v) else v, bound)
+            if arrays
+            else bound
         )
+        return call(given, *inputs)
 
     with users_settings():
-        traced = _trace(flat, arguments, *inputs)
+        traced = None
+        if arguments:
+            with contextlib.suppress(Exception):
+                traced = _trace(flat, arguments, *inputs)
+        if traced is None:
+            traced = _trace(flat, arguments := [], *inputs)
     traced = refs.with_own_refs(traced, lambda function: _trace(function, arguments, *inputs))
     for name in collectives(traced.jaxpr):
         raise CollectiveError(name)

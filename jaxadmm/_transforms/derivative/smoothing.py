@@ -33,7 +33,7 @@ class Barrier(NamedTuple):
 
 
 def _distances(problem: Problem, x: Array, gaps: Array) -> Array:
-    form = problem.h.form(x)
+    form = problem.h._replace(softened=True).form(x)
     return jnp.where(gaps < jnp.inf, jnp.stack([x - form.lower, form.upper - x]), 0)
 
 
