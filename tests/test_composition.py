@@ -15,7 +15,7 @@ from jaxadmm import Status, prox
 from jaxadmm._core import loop
 from jaxadmm._model.constraints import Constraints
 from jaxadmm._task import Options, read_task
-from jaxadmm._transforms import host
+from jaxadmm._transforms import deadline, host
 
 TARGETS = TARGET + 0.1 * np.random.default_rng(0).uniform(-1, 1, (4, 3))
 ANSWERS = list(map(on_simplex, TARGETS))
@@ -158,6 +158,10 @@ print(np.isfinite(found).all())
     assert output_of(start_python("-c", code, PJRT_NPROC="2")).strip() == "True"
 
 
+def clock_with_ticks_of(seconds):
+    return types.SimpleNamespace(time=itertools.count(step=seconds).__next__)
+
+
 def test_a_round_is_as_long_as_its_own_problem_allows(monkeypatch):
     """Ctrl-C works between rounds, so their length must not be learnt from another problem."""
     budgets, advance = [], loop.advance
@@ -168,9 +172,7 @@ def test_a_round_is_as_long_as_its_own_problem_allows(monkeypatch):
 
     toy(tol=1e-20)
     monkeypatch.setattr(loop, "advance", watched)
-    monkeypatch.setattr(
-        host, "time", types.SimpleNamespace(perf_counter=itertools.count(step=5).__next__)
-    )
+    monkeypatch.setattr(deadline, "time", clock_with_ticks_of(5))
     toy(tol=1e-20)  # on a clock by which each round takes five seconds
     assert len(budgets) > 5
     assert max(budgets) <= 20
@@ -186,8 +188,7 @@ def test_optimised_code_takes_over_at_the_same_step_on_any_clock(monkeypatch):
             return advance(task, rows, pace, state)
 
         with monkeypatch.context() as patch:
-            clock = types.SimpleNamespace(perf_counter=itertools.count(step=seconds).__next__)
-            patch.setattr(host, "time", clock)
+            patch.setattr(deadline, "time", clock_with_ticks_of(seconds))
             patch.setattr(host, "_brief_steps", lambda problem: 150)
             patch.setattr(loop, "advance", watched)
             toy(tol=1e-20)

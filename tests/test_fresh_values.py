@@ -142,6 +142,9 @@ def closures(target):
     return {
         "relu": lambda x: distance(x, target) + jax.nn.relu(-x).sum() ** 2,
         "scan": by_scan,
+        "root": lambda x: distance(
+            jax.lax.custom_root(lambda u: u - x, x, lambda *_: x, lambda _, v: v), target
+        ),
         "cond": lambda x: jax.lax.cond(x[0] > 0, distance, lambda u, t: distance(t, u), x, target),
         "jit": jax.jit(lambda x: distance(x, target)),
     }

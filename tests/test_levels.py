@@ -33,7 +33,7 @@ PATTERNS = {
 }
 
 
-def planned(pattern, prices, chunks=Chunks(4, 16.0)):  # noqa: B008
+def planned(pattern, prices, chunks=Chunks(4, 16.0, 2)):  # noqa: B008
     """Its entries lie in either triangle, and some repeat."""
     rows, cols = sparse.coo_array(pattern).coords
     diagonal = np.arange(max(pattern.shape))

@@ -78,11 +78,12 @@ def test_dependent_rows_that_move_apart_give_one_sides_derivative():
 def test_the_check_sees_rows_that_the_units_hide():
     """A vast unit for the last variable makes both rows look like the same one."""
     rows, ones = jnp.array([[1.0, 0, -1], [0, 1, -1]]), jnp.ones(3)
-    face = balance.Face(Dense((2, 3), rows), lambda v: v, step=ones, free=ones > 0, sizes=ones)
-    columns = jnp.array([1, 1, 1e12])
-    check = balance.Check(face, columns, weights=jnp.full(2, 1e-12), doubt=0 * ones)
+    face = balance.Face(
+        Dense((2, 3), rows), lambda v: v, step=ones, free=ones > 0, sizes=ones, give=None
+    )
+    columns, weights = jnp.array([1, 1, 1e12]), jnp.full(2, 1e-12)
 
     def passes(move):
-        return check.passes(jnp.eye(5)[0], jnp.r_[jnp.array(move) / columns, 0, 0])
+        return balance.keeps_rows(face, columns, weights, jnp.zeros(2), jnp.array(move), size=1.0)
 
     assert passes([1.0, 1, 1]) and not passes([1.0, 0.2, 0.3])

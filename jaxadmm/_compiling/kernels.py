@@ -19,6 +19,7 @@ from jax.interpreters import mlir
 
 from jaxadmm._compiling import mergeable, runs
 from jaxadmm._tracing import refs
+from jaxadmm._tracing.equations import bind
 
 T = TypeVar("T")
 
@@ -29,8 +30,7 @@ _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 def merged(function: Callable[[], T]) -> T:
     """`function()`, in few kernels where that is possible. It can be mapped, not differentiated."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    jaxpr = traced.jaxpr
-    opened = runs.part_of(jaxpr, jaxpr.constvars, jaxpr.eqns, jaxpr.outvars)
+    opened = runs.opened(traced)
 
     @custom_vmap
     def single(*constants: Any) -> list[Any]:
@@ -46,7 +46,7 @@ def merged(function: Callable[[], T]) -> T:
 
 
 def lower(context: Any, *operands: Any, traced: ClosedJaxpr, sparing: bool = False) -> Any:
-    """A lowering rule for the CPU. `sparing` saves a fifth of the wait, for a few launches."""
+    """A lowering rule for the CPU. `sparing` shortens the wait, for a few launches."""
     if not mergeable.permitted(context):
         return mlir.lower_fun(jaxpr_as_fun(traced))(context, *operands)
     return mlir.lower_fun(functools.partial(_evaluate, sparing, traced))(context, *operands)
@@ -80,12 +80,11 @@ def _apply(equation: JaxprEqn, inputs: list[Any], sparing: bool) -> list[Any]:
         return jax.make_jaxpr(functools.partial(_evaluate, sparing, traced))(*traced.in_avals)
 
     if primitive.name == "cond":
-        options = options | {"branches": tuple(map(rewritten, options["branches"]))}
+        options = {"branches": tuple(map(rewritten, options["branches"]))}
     elif primitive.name in ("while", "scan"):
-        options = options | {key: rewritten(options[key]) for key in options if "jaxpr" in key}
+        options = {key: rewritten(options[key]) for key in options if "jaxpr" in key}
     with equation.ctx.manager:
-        results = primitive.bind(*inputs, **primitive.get_bind_params(options))
-    return results if primitive.multiple_results else [results]
+        return bind(equation, inputs, **options)
 
 
 def _lower_kernel(context: Any, *operands: Any, part: ClosedJaxpr) -> Any:

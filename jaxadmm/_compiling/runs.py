@@ -23,6 +23,12 @@ def part_of(whole: Jaxpr, inputs: Any, equations: Any, outputs: Any) -> ClosedJa
     return ClosedJaxpr(Jaxpr([], inputs, outputs, equations, effects, origin), [])
 
 
+def opened(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """With its constants as its inputs, so that a rule which keeps it holds no tracer."""
+    jaxpr = traced.jaxpr
+    return part_of(jaxpr, jaxpr.constvars, jaxpr.eqns, jaxpr.outvars)
+
+
 def inline(
     traced: ClosedJaxpr, inputs: Sequence[Any], found: list[JaxprEqn], constants: dict[Var, Any]
 ) -> list[Any]:

@@ -96,8 +96,15 @@ def _lower(target: Target, context: Any, *operands: Any, **options: Any) -> Any:
     return mlir.lower_fun(functools.partial(_evaluate, target, **options))(context, *operands)
 
 
-_on_target_p = Primitive("on_target")
-_on_target_p.multiple_results = True
+class _OnTarget(Primitive):
+    multiple_results = True
+
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """JAX need not expand a `custom_root` or the like within: lowering the program does."""
+        return False
+
+
+_on_target_p = _OnTarget("on_target")
 _on_target_p.def_impl(lambda *leaves, **options: _evaluate(options["usual"], *leaves, **options))
 _on_target_p.def_effectful_abstract_eval(
     lambda *_, traced, **__: (traced.out_avals, refs.outer_effects(traced))

@@ -136,7 +136,7 @@ def _appraise(task: Task, rows: Rows, state: State) -> State:
         candidate=candidate._replace(subgradient=subgradient, step=0 * candidate.step),
         attempt=state.attempt and state.attempt._replace(distance=distance),
     )
-    return abandoned(state, distance > WarmStarts.FAR)
+    return abandoned(state, ~(distance <= WarmStarts.FAR))
 
 
 def abandoned(state: State, condition: Array) -> State:
@@ -160,7 +160,8 @@ def restart_if_due(task: Task, rows: Rows, state: State) -> State:
 @stage
 def restart(task: Task, rows: Rows, old: State) -> State:
     assert old.attempt is not None
-    nearby = (old.attempt.kind == WARM) & (old.attempt.distance > WarmStarts.FAR)
+    distance = old.attempt.distance
+    nearby = (old.attempt.kind == WARM) & (distance > WarmStarts.FAR) & jnp.isfinite(distance)
     x0, counts = old.attempt.x0, old.totals.counts
     state = state_at(task, rows, jnp.where(nearby, old.candidate.x, x0), None, old.budget)
     attempt = _attempt(state, COLD, x0)._replace(

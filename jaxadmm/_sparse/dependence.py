@@ -18,9 +18,10 @@ from scipy import sparse
 
 from jaxadmm._sparse import links
 from jaxadmm._tracing.control import is_key, is_traced
+from jaxadmm._tracing.equations import bind, is_ruled, without_rule
 from jaxadmm._tracing.refs import is_ref
 
-_CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
+_CALLS = {"checkpoint", "closed_call", "eval_jaxpr", "jit", "remat2"}
 _MOST_TURNS = 16  # a loop whose pattern still grows after so many counts as dense
 _FULL = "full"  # in place of a pattern with too many entries
 
@@ -75,12 +76,16 @@ def _apply(equation: JaxprEqn, operands: list[_Value], most: int) -> list[_Value
     name, outputs = equation.primitive.name, equation.outvars
     if any(map(is_ref, outputs)):  # whatever is written to it later goes unseen
         return [_Value(_FULL, None)] * len(outputs)
+    if is_ruled(equation):
+        body = without_rule(equation)
+        constants = map(_numbers, body.jaxpr.constvars, body.consts)
+        return _run(body.jaxpr, [*(_Value(None, known) for known in constants), *operands], most)
     if name in _CALLS:
         inner = next(iter(jaxprs_in_params(equation.params)))
         if len(inner.constvars) + len(inner.invars) == len(operands):
             return _run(inner, operands, most)
     if all(operand.known for operand in operands) and not equation.effects:
-        results = functools.cache(lambda: links.bind(equation, [v.known() for v in operands]))  # type: ignore[misc]
+        results = functools.cache(lambda: bind(equation, [v.known() for v in operands]))  # type: ignore[misc]
         return [_Value(None, lambda i=i: results()[i]) for i in range(len(outputs))]  # type: ignore[misc]
     varying = [i for i, operand in enumerate(operands) if operand.pattern is not None]
     if not varying:

@@ -13,6 +13,8 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from scipy import sparse
 
+from jaxadmm._tracing.equations import bind
+
 _ELEMENTWISE = {
     "abs", "acos", "acosh", "add", "add_any", "asin", "asinh", "atan", "atan2", "atanh",
     "bessel_i0e", "bessel_i1e", "cbrt", "clamp", "complex", "conj", "convert_element_type", "copy",
@@ -29,12 +31,6 @@ _MOVES = {  # and how many leading operands they move, if the rest are indices
 }  # fmt: skip
 
 Known = list[Callable[[], Any] | None]
-
-
-def bind(equation: JaxprEqn, operands: list[Any], **changes: Any) -> list[Any]:
-    params = equation.primitive.get_bind_params(equation.params | changes)
-    results = equation.primitive.bind(*operands, **params)
-    return results if equation.primitive.multiple_results else [results]
 
 
 def between(equation: JaxprEqn, operand: int, result: int, known: Known) -> list[Any]:

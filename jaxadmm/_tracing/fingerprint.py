@@ -14,14 +14,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
-from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p, jit_p
+from jax.extend.core.primitives import jit_p
 
 from jaxadmm._tracing.caches import bounded_jit
+from jaxadmm._tracing.equations import bind, is_ruled, without_rule
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SEALED = "jaxadmm_solve"
-RULED = (custom_jvp_call_p, custom_vjp_call_p)
 _DEEPEST_RULE = 3  # a Hessian through a solve takes three derivatives of f
 UNDIFFERENTIATED = (None,) * _DEEPEST_RULE
 
@@ -83,7 +83,7 @@ def fingerprint(jaxpr: Jaxpr, within: tuple[Any, ...] = ()) -> Any:
 
     parts = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
     for equation in jaxpr.eqns:
-        options = (_rule if equation.primitive in RULED else _options)(equation, within)
+        options = (_rule if is_ruled(equation) else _options)(equation, within)
         atoms = map(name, [*equation.invars, *equation.outvars])
         parts.append((equation.primitive, options, *atoms))
     return _Hashed((*parts, tuple(map(name, jaxpr.outvars))))
@@ -133,20 +133,15 @@ def _data(value: Any) -> Any:
 
 def _rule(equation: JaxprEqn, within: tuple[Any, ...]) -> Any:
     """A function with a derivative rule of its own: its body, and the trace of that rule."""
-    body = _option(equation.params["call_jaxpr"], within)
+    body = _option(without_rule(equation), within)
     if body in within or len(within) == _DEEPEST_RULE:  # rules often call their own function
         return body
-    count = equation.params["num_consts"]
-
-    def call(*values: Any) -> Any:
-        return equation.primitive.bind(
-            *values, **equation.primitive.get_bind_params(equation.params)
-        )
+    count = equation.params.get("num_consts", 0)
 
     def derivative(places: Sequence[int], *values: Any) -> Any:
         def moved(*free: Any) -> Any:
             changed = dict(zip(places, free, strict=True))
-            return call(*(changed.get(i, value) for i, value in enumerate(values)))
+            return bind(equation, [changed.get(i, value) for i, value in enumerate(values)])
 
         results, pullback = jax.vjp(moved, *(values[i] for i in places))
         return results, pullback(results)

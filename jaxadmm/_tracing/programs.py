@@ -9,7 +9,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.extend.core.primitives import cond_p, jit_p, scan_p, while_p
 
-from jaxadmm._tracing.fingerprint import RULED, UNDIFFERENTIATED, fingerprint
+from jaxadmm._tracing.equations import is_ruled
+from jaxadmm._tracing.fingerprint import UNDIFFERENTIATED, fingerprint
 from jaxadmm._tracing.pytree import nbytes
 from jaxadmm._tracing.refs import is_ref
 
@@ -75,7 +76,7 @@ class Program:
     def ruled(self) -> bool:
         """Whether some part has a derivative rule of its own, or a ref, which may refuse a mode."""
         found = equations(self.jaxpr)
-        return any(e.primitive in RULED or any(map(is_ref, e.outvars)) for e in found)
+        return any(is_ruled(e) or any(map(is_ref, e.outvars)) for e in found)
 
     @property
     def calls_host(self) -> bool:

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
 
+from jaxadmm._compiling import runs
 from jaxadmm._compiling.kernels import merged
 from jaxadmm._tracing import refs
 from jaxadmm._tracing.control import loop, select, typed_as, when
@@ -83,11 +85,11 @@ def compacted(
     share that part. `lanes(device)` is the width of a tile. It is not differentiable.
     """
     traced = jax.make_jaxpr(function)()
-    jaxpr, tree = traced.jaxpr, jax.tree.structure(otherwise)  # the rule must hold no tracer
+    opened, tree = runs.opened(traced), jax.tree.structure(otherwise)
     has_refs = refs.outer_effects(traced) != set(traced.effects)
 
     def evaluate(constants: list[Any]) -> T:
-        run = functools.partial(jax.core.eval_jaxpr, jaxpr, constants)
+        run = functools.partial(jaxpr_as_fun(opened), *constants)
         return jax.tree.unflatten(tree, merged(run) if has_refs else run())
 
     @custom_vmap
