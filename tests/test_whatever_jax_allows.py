@@ -117,6 +117,24 @@ def test_complex_data_has_a_gradient():
     close(jax.grad(first)(TARGET + 1j), jax.grad(lambda z: (z / (1 + 2j)).real[0])(TARGET + 1j))
 
 
+SQUARED_MODULI = {
+    "a power": lambda z: jnp.abs(z) ** 2,
+    "a float power": lambda z: jnp.abs(z) ** 2.0,
+    "a product": lambda z: (size := jnp.abs(z)) * size,
+    "in a loop": jax.jit(lambda z: lax.map(lambda v: jnp.square(jnp.abs(v)), z)),
+}
+
+
+@pytest.mark.parametrize("name", SQUARED_MODULI)
+def test_a_complex_residual_that_vanishes_keeps_its_curvature(name):
+    def f(x):
+        return SQUARED_MODULI[name]((1 + 2j) * x).sum()
+
+    problem = read_task(f, np.zeros(3), None, Constraints(), (), Options()).problem
+    close(problem.smooth(TARGET), 5 * TARGET @ TARGET)
+    close(jax.jit(jax.hessian(problem.smooth))(np.zeros(3)), 10 * np.eye(3))
+
+
 @pytest.mark.parametrize(
     "change",
     [{"x0": [1j, 0, 0]}, {"A": np.ones((1, 3)) * 1j}, {"b": 1j}, {"A": lambda x: 1j * x.sum()},

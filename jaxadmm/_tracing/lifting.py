@@ -17,6 +17,7 @@ from jax.extend.core.primitives import jit_p, pow_p
 
 from jaxadmm._tracing import meshes, ordered, refs
 from jaxadmm._tracing.fingerprint import is_sealed
+from jaxadmm._tracing.moduli import without_squared_moduli
 from jaxadmm._tracing.programs import Program, collectives
 from jaxadmm._tracing.pytree import Node, static
 from jaxadmm._tracing.settings import users_settings
@@ -86,7 +87,7 @@ def lift(call: Callable[..., Any], bound: Any, *inputs: Any) -> Lifted:
     for name in collectives(traced.jaxpr):
         raise CollectiveError(name)
     jaxpr, constants = without_data(traced)
-    program = Program(jaxpr, differentiated=True)
+    program = Program(without_squared_moduli(jaxpr), differentiated=True)
     return Lifted(program=program, constants=constants, arguments=arguments)
 
 
