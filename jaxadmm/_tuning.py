@@ -81,6 +81,7 @@ class Saddles:
     PUSH = 1e-2  # of each variable's size: above any tolerance, and f is still nearly quadratic
     RETURNED = 1e-2  # of the push: back within this, x was at a minimum
     GONE = 8.0  # beyond this, it was not, even if the steps have come to rest elsewhere
+    THROWN = 100.0  # a burst that ends a whole size away is made again, with shorter steps
     FLAT = 1e-4  # scaled curvature that is not clearly of either sign
     FAINT = 1e-6  # a factor that needs no larger scaled shift than this rules out a saddle
     LEAST_STEPS = 10  # two bursts, in which strong negative curvature shows

@@ -51,24 +51,26 @@ def find_descent(
         momentum, report = fista.burst(problem, rows, recipe, firm, state.momentum)
         doubt = 2 * slope + Fista.ROUNDING_ERRORS * report.rounding + Saddles.FLAT * report.travel
         pull = report.restoring + doubt * report.travel
-        away = report.stable & ((pull < 0) | (report.travel > Saddles.GONE * push))
+        # Far off, the rows' terms may fall without end, which says nothing of x.
+        thrown = report.stable & (report.travel > Saddles.THROWN * push)
+        away = report.stable & ~thrown & ((pull < 0) | (report.travel > Saddles.GONE * push))
         # A minimum repels too if c is too small to hold x on the rows. A saddle does at any c.
         shift = report.multipliers - sub.multipliers
         held = (Saddles.WITHSTOOD - 1) * dot(shift / firm.penalties, shift)
         escaped = away & ((pull + held < 0) | (held <= Saddles.FLAT * report.travel**2))
-        escaped |= away & (state.firmness >= Saddles.FIRMEST)
-        weak = away & ~escaped
-        stiffer = fista.at_rest(momentum.x, Saddles.STIFFER * momentum.lipschitz)
+        weak = away & ~escaped & (state.firmness < Saddles.FIRMEST)
+        again = jnp.where(thrown, state.momentum.x, momentum.x)
+        stiffer = fista.at_rest(again, Saddles.STIFFER * momentum.lipschitz)
         returned = (report.travel <= Saddles.RETURNED * push) | (report.residual <= doubt)
         renewed = jnp.maximum(state.left, Saddles.LEAST_STEPS)
-        left = jnp.where(weak, renewed, state.left - recipe.burst)
+        left = jnp.where(weak | thrown, renewed, state.left - recipe.burst)
         return Probe(
-            momentum=select(weak, stiffer, momentum),
+            momentum=select(weak | thrown, stiffer, momentum),
             firmness=jnp.where(weak, Saddles.STIFFER * state.firmness, state.firmness),
             bursts=state.bursts + 1,
             left=left,
             escaped=escaped,
-            ended=escaped | (report.stable & returned & ~weak) | (left <= 0),
+            ended=escaped | (report.stable & returned & ~weak & ~thrown) | (left <= 0),
         )
 
     lipschitz = jnp.maximum(iterate.memory.inner.momentum.lipschitz, 1)
