@@ -9,6 +9,10 @@ from helpers import close
 
 import jaxadmm
 from jaxadmm import prox
+from jaxadmm._auto.newton.schedule import Schedule
+from problems import cops
+from problems.made_up_grid import made_up_grid
+from problems.power_flow import power_flow
 
 
 def test_a_maximum_along_a_row():
@@ -102,3 +106,12 @@ def test_a_hessian_from_far_away_rules_out_nothing():
 
     solution = jaxadmm.solve(f, np.zeros(21), h=prox.Box(-9, 9))
     assert solution.success and abs(solution.x[0]) == 9
+
+
+@pytest.mark.parametrize("name", ["stiff rows", "rows that are slow to pull back"])
+def test_the_search_does_not_leave_a_minimum_on_nonlinear_rows(name, monkeypatch):
+    monkeypatch.setattr(Schedule, "proved", False)  # as when rounding spoils an inertia
+    grid = power_flow(made_up_grid(300, np.random.default_rng(0))[0])
+    model = grid if name == "stiff rows" else cops.MODELS["catalyst"](3000)
+    solution = model.solve(max_iter=30)
+    assert solution.success and solution.stats.gradient_evaluations > 300
