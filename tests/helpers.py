@@ -19,12 +19,6 @@ ROOT = Path(__file__).parent.parent
 TARGET = np.array([0.9, 0.5, -0.3])
 ANSWER = np.array([0.7, 0.3, 0.0])
 FACE = np.array([[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])  # d ANSWER / d TARGET
-UNMERGED = """# For the reasons in conftest.
-import gc
-from jaxadmm._compiling import mergeable
-mergeable.permitted = lambda context: False
-gc.set_threshold(50_000, 20, 100)
-"""
 
 
 class FirstOrder(jaxadmm.Auto):

@@ -6,6 +6,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import quick
 
 import jaxadmm
 from jaxadmm import prox
@@ -52,6 +53,7 @@ if __name__ == "__main__":
     jax.distributed.initialize(
         sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1]
     )
+    quick.leave_out("newton", "saddles", "diagnosis")
     solution = solve(*split(jax.make_mesh((2,), ("i",)), *data()))
     own = solution.x.addressable_data(0)
     print(bool(solution.success), len(own), float(solution.objective))

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from helpers import ROOT, UNMERGED, output_of, start_python
+from helpers import ROOT, output_of, start_python
 
 
 def examples(page):
@@ -21,4 +21,5 @@ def test_the_readme_example_converges_in_float32():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_page(page):
     assert "assert" in examples(page)
-    output_of(start_python("-c", UNMERGED + examples(page)))
+    quickly = "import quick; quick.leave_out('merging', 'saddles')\n"
+    output_of(start_python("-c", quickly + examples(page)))

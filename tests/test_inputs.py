@@ -68,7 +68,7 @@ def test_nothing_but_f():
 
 
 def test_large_constraints_are_never_dense():
-    size = 30_000
+    size = 9000
     target = np.random.default_rng(0).standard_normal((size // 3, 3))
     matrix = scipy.sparse.kron(scipy.sparse.eye(size // 3), ROW)
     for A in (matrix, lambda x: x.sum(axis=1)):

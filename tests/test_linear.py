@@ -10,7 +10,7 @@ from helpers import FirstOrder, close
 
 import jaxadmm
 from jaxadmm._transforms.derivative import least_squares
-from jaxadmm._tuning import Derivative
+from jaxadmm._tuning import Derivative, LeastSquares
 
 
 def by_inverse(matvec, side, witness):
@@ -62,7 +62,8 @@ def test_each_method_is_right_or_declines(method, nullity, smallest):
     assert not (nullity and solve(method, matrix, side, side)[1])  # the data push x off the range
 
 
-def test_a_saddle_too_large_for_eigenvalues_has_the_right_derivative_or_none():
+def test_a_saddle_too_large_for_eigenvalues_has_the_right_derivative_or_none(monkeypatch):
+    monkeypatch.setattr(LeastSquares, "MINRES_STEPS", 2000)  # so that it gives up sooner
     size = Derivative.MOST_DECOMPOSED + 100
     signs, (target, change) = np.resize([1, -1], size), np.cos(np.arange(2 * size)).reshape(2, -1)
 

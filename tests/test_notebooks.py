@@ -3,7 +3,7 @@ import os
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT, UNMERGED
+from helpers import ROOT
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
@@ -17,9 +17,10 @@ def figures(notebook):
 def test_it_runs_and_is_saved_with_its_figures(path):
     notebook = nbformat.read(path, as_version=4)
     saved = figures(notebook)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(UNMERGED))
+    quickly = "import quick; quick.leave_out('merging', 'saddles', 'diagnosis')"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(quickly))
     environment = {k: v for k, v in os.environ.items() if k != "MPLBACKEND"}
     client = nbclient.NotebookClient(notebook, timeout=600)
-    client.execute(env=environment | {"PYTHONPATH": str(ROOT)})
+    client.execute(env=environment | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"})
     assert figures(notebook) == saved > 0
     assert path.stat().st_size < 250_000

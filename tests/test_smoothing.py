@@ -15,12 +15,12 @@ from jaxadmm import prox
 SIZE = 6
 
 
-def minimiser(force, hessian, slacks, A, b, x, mu):
+def minimiser(force, hessian, slacks, A, b, x, mu, near=False):
     """Of the barrier problem, from an x inside, with the multipliers of A and of the slacks.
 
     `slacks(x)` gives their values, gradients and Hessians.
     """
-    for level in np.geomspace(max(mu, 1), mu, 12):
+    for level in [mu] if near else np.geomspace(max(mu, 1), mu, 12):
         for _ in range(60):
             s, ds, dds = slacks(x)
             H = hessian(x) + ds.T * (level / s**2) @ ds - np.tensordot(level / s, dds, 1)
@@ -45,7 +45,7 @@ def drawn(seed, bend, curved=0.0):
     return data, (bend * root.T @ root / SIZE, A, G, curved, inside)
 
 
-def by_numpy(data, fixed, mu):
+def by_numpy(data, fixed, mu, near=None):
     (P, A, G, curved, inside), (r, b, limits, (low, high)) = fixed, np.split(data, [6, 7, 10])
     eye = np.eye(SIZE)
 
@@ -60,7 +60,8 @@ def by_numpy(data, fixed, mu):
     def hessian(x):
         return P - 3 * curved * np.diag(np.sin(3 * x))
 
-    x, prices, duals = minimiser(force, hessian, slacks, A, b, inside, mu)
+    start = inside if near is None else near[:SIZE]
+    x, prices, duals = minimiser(force, hessian, slacks, A, b, start, mu, near is not None)
     return np.r_[x, prices, duals[:3]]
 
 
@@ -108,7 +109,8 @@ def test_it_is_the_central_paths_derivative_in_both_modes_under_vmap(curved, dty
     found, forward, reverse = both_modes(bool(curved), *stacked)
     for (data, fixed, mu), ours, *modes in zip(cases, found, forward, reverse, strict=True):
         close(ours, by_numpy(data, fixed, 1e-9), 5 * error)  # the solution itself is not smoothed
-        expected = differences(functools.partial(by_numpy, fixed=fixed, mu=mu), data)
+        central = functools.partial(by_numpy, fixed=fixed, mu=mu)
+        expected = differences(functools.partial(central, near=central(data)), data)
         for slopes in modes:
             assert np.abs(slopes - expected).max() <= error * np.abs(expected).max()
             assert np.abs(slopes - expected)[:6, :6].max() <= error * np.abs(expected[:6, :6]).max()

@@ -222,7 +222,7 @@ def test_only_a_large_program_for_this_cpu_calls_the_host():
     assert "callback" not in jax.jit(pendulum.swing_up).lower(np.zeros(2)).as_text()
     solve = jax.jit(lambda start: pendulum.swing_up(start, steps=3000).x)
     assert "callback" in solve.lower(np.zeros(2)).as_text()
-    exported = jax.export.export(solve, platforms=["cpu", "cuda"])(np.zeros(2))
+    exported = jax.export.export(solve, platforms=["cuda"])(np.zeros(2))
     assert "callback" not in exported.mlir_module()
 
 

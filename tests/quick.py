@@ -1,0 +1,40 @@
+"""Compiling is nearly all of the suite's time, so a test leaves out parts that it is not about."""
+
+import gc
+
+import jax.numpy as jnp
+import pytest
+
+from jaxadmm._auto.recipe import Recipe
+from jaxadmm._core.diagnosis_routine import DIAGNOSIS
+from jaxadmm._model.evaluation import Order, request
+
+_NO_DIAGNOSIS = DIAGNOSIS._replace(
+    resume=lambda task, rows, state, finding, found: (
+        finding,
+        request(found.at.x, task.problem.b, Order.NOTHING),
+    ),
+    end=lambda task, rows, state, _: state._replace(
+        due=state.due._replace(diagnose=jnp.bool_(False))
+    ),
+)
+# Each of the first two is a third of the wait, and the last two a fifth together.
+_STAND_INS = {
+    "merging": {"_compiling.mergeable.permitted": lambda context: False},
+    "newton": {"Auto._recipe": Recipe(newton=False)},
+    "saddles": {"_auto.rules.inspection._probe": lambda *given: given[-1]},
+    "diagnosis": dict.fromkeys(
+        ("_core.loop.DIAGNOSIS", "_transforms.lockstep.DIAGNOSIS"), _NO_DIAGNOSIS
+    ),
+}
+
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
+
+
+def leave_out(*parts):
+    """Gives the patch, which can undo it."""
+    patch = pytest.MonkeyPatch()
+    for part in parts:
+        for name, value in _STAND_INS[part].items():
+            patch.setattr(f"jaxadmm.{name}", value)
+    return patch
