@@ -34,7 +34,7 @@ test: $(VENV)/.extra-dev
 # Bytecode is kept, so that each notebook and subprocess need not compile its imports again.
 pytest: $(VENV)/.extra-dev
 	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX=$(abspath $(VENV))/pycache \
-		$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+		$(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup
 
 notebooks: $(VENV)/.extra-dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb

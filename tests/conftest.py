@@ -22,6 +22,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
+_IN_OWN_PROCESSES = {"default_flags", "docs", "notebooks"}
 # What each file keeps or leaves out. `test_default_flags` compiles all of it, as users do.
 _MERGED = {"auto", "kernels", "levels", "prox"}
 _FIRST_ORDER = {
@@ -35,6 +36,14 @@ _UNDIAGNOSED = {
     "row_derivatives", "saddles", "sharding", "smoothing", "sparse", "steep", "transcription",
     "whatever_jax_allows",
 }  # fmt: skip
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share compiled code, so one worker takes them all. Others fill the gaps."""
+    for item in items:
+        if item.path.stem.removeprefix("test_") not in _IN_OWN_PROCESSES:
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture(autouse=True, scope="module")

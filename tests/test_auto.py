@@ -96,6 +96,8 @@ def test_defaults_and_the_persistent_cache(tmp_path):
 import jax
 before = dict(jax.config.values)
 from helpers import solved, toy
+import quick
+quick.leave_out("merging", "saddles")
 assert all(jax.config.values[name] == value for name, value in before.items())
 with jax.log_compiles():
     solution = toy()

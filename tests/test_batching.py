@@ -1,5 +1,6 @@
 """`jax.vmap`, by both strategies."""
 
+import contextlib
 import dataclasses
 import functools
 import re
@@ -49,7 +50,7 @@ def test_everything_can_differ_and_failures_stay_apart(name):
 
 
 @pytest.mark.parametrize(
-    "method", [jaxadmm.Auto(), FirstOrder(**LOCKSTEP)], ids=["in turn", "in lock step"]
+    "method", [FirstOrder(), FirstOrder(**LOCKSTEP)], ids=["in turn", "in lock step"]
 )
 def test_nested(method):
     def solve(gain, target):
@@ -61,9 +62,13 @@ def test_nested(method):
 
 
 def takes_lock_step(mapped, inputs):
-    with mock.patch.object(lockstep, "run", wraps=lockstep.run) as run:
+    """Tracing stops as soon as it does."""
+    with (
+        mock.patch.object(lockstep, "run", side_effect=InterruptedError) as in_lock_step,
+        contextlib.suppress(InterruptedError),
+    ):
         jax.eval_shape(mapped, inputs)
-    return run.called
+    return in_lock_step.called
 
 
 def test_a_cpu_takes_lock_step_only_where_it_pays():
