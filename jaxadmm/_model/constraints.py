@@ -282,5 +282,5 @@ def _check_linear(name: str, function: Lifted, example: Any) -> None:
 
 
 @bounded_jit
-def _images(function: Lifted, points: Array) -> Array:
+def _images(function: Lifted, points: Array | np.ndarray) -> Array:
     return meshes.automatically(lambda data: jax.lax.map(*data), (function, points))

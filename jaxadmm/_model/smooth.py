@@ -43,6 +43,7 @@ class Smooth(Node):
         """If it is only `sampled`, the value may have no derivative."""
         if self.pair is not None:
             return self.pair(x)
+        assert self.value is not None
         return (_sampled if sampled else _value_and_grad)(self.value, x)
 
     @property

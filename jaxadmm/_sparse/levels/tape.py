@@ -89,5 +89,11 @@ class Recorder:
         for whole, *pieces in zip((bases, terms, inverted), *self.parts, strict=True):
             whole[places] = np.concatenate([whole[:0], *pieces])
         bases[:], terms[..., : self.own] = moved[bases], moved[terms[..., : self.own]]
-        chunked = (v.reshape(total // chunk, chunk, *v.shape[1:]) for v in (bases, terms, inverted))
-        return Tape(*chunked, unrolled=unrolled), moved.astype(np.int32)
+        chunks = (total // chunk, chunk)
+        tape = Tape(
+            bases=bases.reshape(chunks),
+            terms=terms.reshape(*chunks, self.width, 3),
+            inverted=inverted.reshape(chunks),
+            unrolled=unrolled,
+        )
+        return tape, moved.astype(np.int32)
