@@ -7,7 +7,7 @@ import pytest
 from helpers import close
 from scipy import sparse
 
-from jaxadmm._sparse.levels import ldl
+from jaxadmm._sparse.levels import ldl, tail
 from jaxadmm._sparse.levels.ordering import Prices, eliminate
 from jaxadmm._sparse.levels.schedule import Chunks, schedule
 from jaxadmm._sparse.sums import add_up, tables_for
@@ -70,6 +70,21 @@ def test_solutions_and_inertia_in_lanes_that_stay_apart(name, prices, dtype):
         matrix = half + half.T - np.diag(np.diag(half))
         close(found[lane], np.linalg.solve(matrix, sides.T).T, 1e4 * np.finfo(dtype).eps)
         assert positive[lane] == np.sum(np.linalg.eigvalsh(matrix) > 0)
+
+
+@pytest.mark.parametrize("by", [tail._by_elimination, tail._by_eigenvalues])
+def test_the_tail_keeps_soft_curvature_beside_stiff_rows(by, monkeypatch):
+    """As late in an interior-point run, once rows with tiny pivots have been eliminated."""
+    monkeypatch.setattr(tail, "_by_elimination", by)
+    solve = jax.jit(lambda K, b: (tail.solve((made := tail.factorise(K))[0], b), made[1]))
+    for rng in map(np.random.default_rng, range(5)):
+        J, signs = rng.standard_normal((20, 96)), np.repeat([1, -1], [80, 16])
+        J[:, signs < 0] = 0
+        order, x = rng.permutation(96), rng.standard_normal(96)
+        matrix = (np.diag(signs) + 1e8 * J.T @ J)[np.ix_(order, order)]
+        found, positive = solve(matrix, matrix @ x)
+        assert positive == 80
+        close(found, x, 1e-3)
 
 
 def test_a_longer_chain_adds_few_levels_and_no_code():

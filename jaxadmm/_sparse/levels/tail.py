@@ -2,6 +2,9 @@
 
 No library has an indefinite factor that shows its inertia on every device. Eigenvalues do, and a
 GPU finds those of a block in one launch. A CPU is faster by a loop. The rest is matrix products.
+
+Either gives G, such that G B G^T is diagonal for the block B. The update keeps to those factors:
+through B's inverse, it would lose as many digits again as B's condition number has.
 """
 
 from typing import NamedTuple
@@ -29,28 +32,32 @@ def factorise(matrix: Array) -> tuple[Tail, Array]:
     def eliminate(rest: Array, start: Array) -> tuple[Array, tuple[Array, ...]]:
         panel = lax.dynamic_slice_in_dim(rest, start, BLOCK, allow_negative_indices=False)
         pivot = lax.dynamic_slice_in_dim(panel, start, BLOCK, 1, allow_negative_indices=False)
-        inverse, positive = lax.platform_dependent(pivot, cpu=_by_sweeps, default=_by_eigenvalues)
-        panel = jnp.where((places >= start + BLOCK)[None, :], panel, 0)
-        multiples = inverse @ panel
-        return rest - panel.T @ multiples, (multiples, inverse, positive)
+        G, pivots = lax.platform_dependent(pivot, cpu=_by_elimination, default=_by_eigenvalues)
+        panel = G @ jnp.where((places >= start + BLOCK)[None, :], panel, 0)
+        multiples = panel / pivots[:, None]
+        return rest - panel.T @ multiples, (multiples, G, pivots)
 
-    upper, inverses, positive = lax.scan(eliminate, matrix, typed_as(places[::BLOCK], matrix))[1]
-    return Tail(lower=upper.reshape(matrix.shape).T, inverses=inverses), positive.sum()
+    multiples, G, pivots = lax.scan(eliminate, matrix, typed_as(places[::BLOCK], matrix))[1]
+    tail = Tail(
+        lower=(G.mT @ multiples).reshape(matrix.shape).T, inverses=G.mT @ (G / pivots[..., None])
+    )
+    return tail, jnp.sum((pivots / jnp.abs(pivots) + 1) / 2)
 
 
-def _by_sweeps(block: Array) -> tuple[Array, Array]:
-    """The symmetric form of Gauss and Jordan's method, which ends at minus the inverse."""
+def _by_elimination(block: Array) -> tuple[Array, Array]:
+    """Gauss's. G, which is the inverse of L, takes the place of the entries that it removes."""
     places = lax.iota(jnp.int32, BLOCK)
 
-    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = lax.dynamic_index_in_dim(carry[0], k, 0, False, allow_negative_indices=False)
+    def eliminate(k: Array, block: Array) -> Array:
+        row = lax.dynamic_index_in_dim(block, k, 0, False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
-        others = jnp.where((places == k)[:, None] | (places == k)[None, :], 0, carry[0])
-        row = jnp.where(places == k, -1, row)
-        return others - jnp.outer(row, row / pivot), carry[1] + (pivot / jnp.abs(pivot) + 1) / 2
+        others = jnp.where((places > k)[:, None] & (places == k)[None, :], 0, block)
+        multiples = jnp.where(places > k, row / pivot, 0)
+        return others - jnp.outer(multiples, jnp.where(places == k, 1, row))
 
-    swept, positive = repeat(BLOCK, sweep, (block, jnp.zeros((), block.dtype)))
-    return -swept, positive
+    block, diagonal = repeat(BLOCK, eliminate, block), places[:, None] == places[None, :]
+    G = jnp.where(places[:, None] > places[None, :], block, diagonal.astype(block.dtype))
+    return G, jnp.sum(jnp.where(diagonal, block, 0), axis=1)
 
 
 def _by_eigenvalues(block: Array) -> tuple[Array, Array]:
@@ -58,9 +65,7 @@ def _by_eigenvalues(block: Array) -> tuple[Array, Array]:
     for _ in range(_PASSES):
         units *= lax.rsqrt(positive_or_one(units * jnp.abs(block * units[None, :]).max(axis=1)))
     values, basis = lapack.eigh(units[:, None] * block * units[None, :])
-    basis *= units[:, None]
-    positive = jnp.sum((values / jnp.abs(values) + 1) / 2)
-    return (basis / values[None, :]) @ basis.T, positive
+    return basis.T * units[None, :], values
 
 
 def solve(tail: Tail, side: Array) -> Array:
