@@ -195,6 +195,7 @@ class Mehrotra:
     STABLE = 1e-15  # a factor in float64 needs no pivoting if the product of its shifts is this,
     MOST_GIVE = 1e4  # but the rows' is at most this times the damping, and so fades with it
     LEAST_MU_POWER = 2.5  # mu stays above eps to this power of f's energy, or gaps underflow
+    FAINT_POWER = 0.5  # residuals below eps to this power are certified, so mu need not wait
     MOST_REPRICING = 1e3  # rows yield so that a step raises multipliers by about this factor
     MOST_CORRECTION = 2.0  # times mu, if the rows are nonlinear: more can make mu grow without end
     MOST_UNDONE = 0.8  # of the fall in mu, by the corrector: with more, the steps can stand still

@@ -196,6 +196,7 @@ def _targets(
             beyond_rounding(dual, near.price / state.region.sizes), jnp.abs(predictor.x)
         )
         gap *= 1 - lengths[0]  # without an interior it never closes, but then the steps are long
+        gap *= near.error > eps(mu) ** Mehrotra.FAINT_POWER
         cramped = (lengths[0] < Mehrotra.FAIR_PREDICTOR) & ~state.phase.restoring
         most = jnp.maximum(mu, cramped * Mehrotra.MOST_RISE * jnp.minimum(mu, near.energy))
         target = jnp.maximum(target, jnp.minimum(most, gap / barrier.pair_count(bounds, mu)))

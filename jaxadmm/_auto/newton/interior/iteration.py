@@ -74,7 +74,9 @@ def conclude(
         proved=jnp.where(trial.accepted, proved, progress.proved),
         failed=failed,
     )
-    return _watched(following, progress, near.error, share, state.phase.restoring)
+    following, progress = _watched(following, progress, near.error, share, state.phase.restoring)
+    # On the way down from a flat saddle, the error is tiny and yet rises.
+    return following, progress._replace(advancing=progress.advancing | trial.gained)
 
 
 def _moved(setting: Setting, state: Interior, line: Line, trial: Trial, values: Values) -> Interior:

@@ -45,6 +45,7 @@ class Trial(NamedTuple):
     funnel: Array
     tries: Array
     accepted: Array
+    gained: Array  # and it lowered the Lagrangian by more than rounding
 
     @property
     def ended(self) -> Array:
@@ -59,6 +60,7 @@ def first_trial(state: Interior, line: Line) -> Trial:
         funnel=state.phase.funnel,
         tries=jnp.int32(0),
         accepted=jnp.bool_(False),
+        gained=jnp.bool_(False),
     )
 
 
@@ -106,6 +108,7 @@ def assess(setting: Setting, state: Interior, searched: Line, last: Trial, new: 
         funnel=funnel,
         tries=last.tries + 1,
         accepted=accepted,
+        gained=accepted & (promised - jnp.abs(excess) > noise),
     )
 
 
