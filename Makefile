@@ -5,12 +5,14 @@ BIN := $(VENV)/bin
 .PHONY: demo test pytest check docs notebooks bench gpu-check install-check
 
 # Each target installs only the extra that it needs.
-$(VENV)/.base: pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile -e .
 	touch $@
 
-$(VENV)/.extra-%: pyproject.toml $(VENV)/.base
+$(VENV)/.extra-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile -e ".[$*]"
 	touch $@
 

@@ -1,9 +1,10 @@
+import functools
 import gc
 import os
 
 import jax
 import pytest
-from quick import leave_out
+from quick import leave_out, with_room
 
 # XLA is to compile quickly, and on one thread: the workers keep every core busy already.
 _FLAGS = [
@@ -42,6 +43,7 @@ _UNDIAGNOSED = {
 def pytest_collection_modifyitems(items):
     """A file's tests share compiled code, so one worker takes them all. Others fill the gaps."""
     for item in items:
+        item.runtest = functools.partial(with_room, item.runtest)
         if item.path.stem.removeprefix("test_") not in _IN_OWN_PROCESSES:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
 

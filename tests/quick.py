@@ -31,6 +31,14 @@ _STAND_INS = {
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
 
 
+def with_room(function):
+    """Python maps its stack in small chunks, again each time that tracing crosses an edge."""
+    return function()
+
+
+with_room.__code__ = with_room.__code__.replace(co_stacksize=2**17)  # so it takes one large chunk
+
+
 def leave_out(*parts):
     """Gives the patch, which can undo it."""
     patch = pytest.MonkeyPatch()

@@ -26,6 +26,13 @@ def test_an_engineering_model_in_float32(name, size, objective):
     assert violation <= 1e-4 * np.abs(solution.x).max()
 
 
+@pytest.mark.parametrize(("size", "objective"), [(600, -0.0480592), (4500, -0.0480557)])
+def test_a_singular_arc_is_followed_to_its_flat_end(size, objective):
+    """The coarse control leaves a saddle to chatter. The fine one needs a barrier of 1e-17."""
+    solution = cops.MODELS["catalyst"](size).solve(max_iter=200)
+    assert solution.success and solution.objective == pytest.approx(objective, rel=1e-5)
+
+
 def test_steps_that_jam_at_their_bounds_find_the_way_back():
     """Wachter and Biegler's example, on which Newton steps alone never become feasible."""
 

@@ -17,6 +17,8 @@ from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Curvature
+from jaxadmm._model.constraints import Constraints
+from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.operators import Sparse
 from jaxadmm._sparse import callbacks, fill, ldl
 from jaxadmm._sparse.colouring import colouring_of
@@ -216,6 +218,13 @@ def test_a_factor_beyond_the_bound_gives_way_to_iterations(monkeypatch):
     ldl.forget()
     assert solution.success and solution.stats.newton_steps > 0
     close(model.A @ np.asarray(solution.x), model.b)
+
+
+def test_few_sparse_rows_stay_sparse_beside_a_sparse_jacobian():
+    size, rows = 60, sparse.eye_array(40, 60)
+    given = Constraints(g=lambda x: jnp.diff(x**2), A_ub=rows, b_ub=1)
+    problem = read_problem(jnp.sum, np.ones(size), None, given, ())[0]
+    assert problem.A.fused().nonzeros == 2 * (size - 1) + rows.nnz
 
 
 def test_only_a_large_program_for_this_cpu_calls_the_host():

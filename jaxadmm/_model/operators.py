@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -308,6 +309,9 @@ class Joined(Operator):
         )
 
     def fused(self) -> Operator:
+        varying = (part for part in self.parts if not part.linear and part.nonzeros)
+        if self.shape[1] <= SMALL and any(p.nonzeros != math.prod(p.shape) for p in varying):
+            return self  # beside a sparse Jacobian, a matrix's zeros would fill the factor
         parts = tuple(part.fused() for part in self.parts)
         matrices = [part.matrix for part in parts if isinstance(part, Dense)]
         if len(matrices) == len(parts):
