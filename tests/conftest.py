@@ -68,10 +68,3 @@ def _free_compiled_code():
     yield
     jax.clear_caches()
     gc.collect()
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _share_compiled_code(tmp_path_factory):
-    """Many modules solve the same toy problem. Each worker has a cache of its own."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -28,7 +28,7 @@ _STAND_INS = {
     ),
 }
 
-gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
+gc.disable()  # tracing makes many objects, and few cycles; those go after each file
 
 
 def with_room(function):

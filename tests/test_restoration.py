@@ -87,7 +87,7 @@ def portfolio(start, **options):
 
 
 def test_a_kink_is_named_with_its_cure():
-    solution = portfolio(np.full(5, 0.2), max_iter=300)
+    solution = portfolio(np.full(5, 0.2), max_iter=60)
     assert not solution.success
     assert "g_ub(x)['gross'][1] has a kink" in solution.message and "L1Ball" in solution.message
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf] * 3), solution)

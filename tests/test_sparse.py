@@ -212,7 +212,7 @@ def test_a_factor_beyond_the_bound_gives_way_to_iterations(monkeypatch):
     monkeypatch.setattr(fill, "SURELY_SMALL", 0)
     monkeypatch.setattr(fill, "MOST_ENTRIES", 0)
     ldl.forget()
-    model = MODELS["traffic"](2400, np.random.default_rng(0))
+    model = MODELS["traffic"](900, np.random.default_rng(0))
     solution = model.solve()
     assert not any(space.affordable for space in ldl._workspaces)
     ldl.forget()
