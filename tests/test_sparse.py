@@ -21,7 +21,7 @@ from jaxadmm._model.constraints import Constraints
 from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.operators import Sparse
 from jaxadmm._sparse import callbacks, fill, ldl
-from jaxadmm._sparse.colouring import colouring_of
+from jaxadmm._sparse.colouring import colour, colouring_of
 from problems import pendulum
 from problems.models import MODELS
 
@@ -66,6 +66,24 @@ def test_a_pattern_misses_no_entry_and_its_colours_recover_them(name):
     found = sparse.coo_array((values, (colouring.rows, colouring.cols)), expected.shape)
     close(found.toarray(), expected, 1e-12)
     assert found.nnz <= expected.size / 4
+
+
+@pytest.mark.parametrize(
+    ("density", "hubs", "most"), [(0, 0, 1), (0, 3, 4), (0.02, 0, 10), (0.1, 2, 45)]
+)
+def test_few_products_recover_a_symmetric_matrix(density, hubs, most):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        kept = rng.uniform(size=(60, 60)) < density
+        kept[rng.permutation(60)[:hubs]] = True
+        half = rng.standard_normal((60, 60)) * kept + np.diag(rng.integers(2, size=60))
+        matrix = half + half.T
+        colouring = colour(sparse.csr_array(half != 0), upper=True)
+        products = matrix @ (colouring.colours[:, None] == np.arange(colouring.count))
+        values = products.T.ravel()[colouring.places]
+        found = sparse.coo_array((values, (colouring.rows, colouring.cols)), matrix.shape)
+        close(found.toarray(), np.triu(matrix), 1e-12)
+        assert colouring.count <= most
 
 
 def operator(matrix):

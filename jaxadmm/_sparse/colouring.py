@@ -1,7 +1,8 @@
 """A sparse Jacobian's entries from a few products (Curtis, Powell and Reid, 1974).
 
 Columns that share no row get one colour, and one product gives them all. A long row would need a
-colour for each of its entries, so it comes from a product with the transpose.
+colour for each of its entries, so it comes from a product with the transpose. A symmetric matrix
+needs fewer colours, since each entry lies in two rows (Powell and Toint, 1979).
 """
 
 import functools
@@ -113,19 +114,21 @@ def colour(pattern: Any, upper: bool) -> Colouring | None:
     # Setting aside the k longest rows costs k products, and leaves at least the next one's length.
     longest = np.argsort(-lengths, kind="stable")
     totals = np.arange(height + 1) + np.r_[lengths[longest], 0]
-    long_rows = longest[: np.argmin(totals)]
     if totals.min() > MOST_PRODUCTS:
         return None
-    rank = np.full(height, -1)
-    rank[long_rows] = np.arange(len(long_rows))
-    colours = _greedy(pattern[rank < 0].tocsc())
-    count = int(colours.max(initial=0)) + 1
-    if count + len(long_rows) > MOST_PRODUCTS:
-        return None
     rows, cols = (sparse.triu(pattern) if upper else pattern).tocoo().coords
-    places = np.where(
-        rank[rows] < 0, colours[cols] * height + rows, count * height + rank[rows] * width + cols
-    )
+    if upper:
+        long_rows, colours = longest[:0], _greedy_star(pattern, longest)
+        lower = np.minimum(colours[rows], colours[cols])
+        places = lower * height + np.where(lower == colours[cols], rows, cols)
+    else:
+        long_rows, rank = longest[: np.argmin(totals)], np.full(height, -1)
+        rank[long_rows] = np.arange(len(long_rows))
+        colours = _greedy(pattern[rank < 0].tocsc())
+        transposed = _count(colours) * height + rank[rows] * width + cols
+        places = np.where(rank[rows] < 0, colours[cols] * height + rows, transposed)
+    if _count(colours) + len(long_rows) > MOST_PRODUCTS:
+        return None
     indices: Any = functools.partial(np.asarray, dtype=np.int32)
     return Colouring(
         rows=indices(rows),
@@ -133,9 +136,28 @@ def colour(pattern: Any, upper: bool) -> Colouring | None:
         places=indices(places),
         colours=indices(colours),
         long_rows=indices(long_rows),
-        count=count,
+        count=_count(colours),
         diagonal=bool(np.all(rows == cols)),
     )
+
+
+def _count(colours: np.ndarray) -> int:
+    return int(colours.max(initial=0)) + 1
+
+
+def _greedy_star(pattern: Any, order: np.ndarray) -> np.ndarray:
+    """In each row, no colour up to the row's own is repeated. So that row gives those entries."""
+    size, starts, indices = len(order), pattern.indptr.tolist(), pattern.indices.tolist()
+    used, watched = [0] * size, [-1] * size  # bit masks; a row with no colour yet watches all
+    for column in order.tolist():
+        rows, taken = indices[starts[column] : starts[column + 1]], used[column]
+        for row in rows:
+            taken |= used[row] & watched[row]
+        free = ~taken & (taken + 1)
+        for row in rows:
+            used[row] |= free
+        watched[column] = 2 * free - 1
+    return np.array([mask.bit_length() - 1 for mask in watched], int)
 
 
 def _greedy(pattern: Any) -> np.ndarray:
