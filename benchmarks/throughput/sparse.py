@@ -62,7 +62,7 @@ def main() -> None:
     for name in options.runs:
         with jax.enable_x64(not options.float32):
             run, setup = compiled(jax.vmap(_runs(model, options.batching)[name]), data)
-            (slopes, found), seconds = jax.device_get(timed(run, data, repeats=2))
+            (slopes, found), seconds = jax.device_get(timed(run, data, repeats=5))
         excess = found.objective - objectives
         good = found.success & (excess <= as_good(options.float32) * np.abs(objectives))
         print_row(
