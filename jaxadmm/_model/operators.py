@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -71,6 +70,11 @@ class Operator(Node):
     def nonzeros(self) -> int | None:
         """How many `entries` gives, or None if they are out of reach."""
         return None
+
+    @property
+    def full(self) -> bool:
+        """Whether `entries` gives as many as a dense matrix has."""
+        return self.nonzeros == self.shape[0] * self.shape[1]
 
     def entries(self, like: Array) -> "Sparse":
         raise NotImplementedError
@@ -310,7 +314,7 @@ class Joined(Operator):
 
     def fused(self) -> Operator:
         varying = (part for part in self.parts if not part.linear and part.nonzeros)
-        if self.shape[1] <= SMALL and any(p.nonzeros != math.prod(p.shape) for p in varying):
+        if self.shape[1] <= SMALL and not all(part.full for part in varying):
             return self  # beside a sparse Jacobian, a matrix's zeros would fill the factor
         parts = tuple(part.fused() for part in self.parts)
         matrices = [part.matrix for part in parts if isinstance(part, Dense)]

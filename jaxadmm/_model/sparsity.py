@@ -31,9 +31,7 @@ def with_sparsity(problem: Problem, f: Any, example: Any) -> Problem:
     """`f` is the user's own, and `example` is like x."""
     A, large = problem.A, not fits_dense(problem.A.shape)
     small = example.size <= (SMALL if A.linear else _SMALL_NONLINEAR)
-    if problem.h.spread or (
-        not large and (small or (A.linear and A.nonzeros == A.shape[0] * A.shape[1]))
-    ):
+    if problem.h.spread or (not large and (small or (A.linear and A.full))):
         return problem
     problem = problem._replace(A=_explicit(A, example, large))
     given = isinstance(f, Quadratic) and isinstance(f.P, sparse.BCOO) and f.P.data.ndim == 1

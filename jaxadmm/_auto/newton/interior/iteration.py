@@ -74,9 +74,7 @@ def conclude(
         proved=jnp.where(trial.accepted, proved, progress.proved),
         failed=failed,
     )
-    following, progress = _watched(following, progress, near.error, share, state.phase.restoring)
-    # On the way down from a flat saddle, the error is tiny and yet rises.
-    return following, progress._replace(advancing=progress.advancing | trial.gained)
+    return _watched(following, progress, near.error, share, state.phase.restoring, trial.gained)
 
 
 def _moved(setting: Setting, state: Interior, line: Line, trial: Trial, values: Values) -> Interior:
@@ -104,7 +102,7 @@ def _moved(setting: Setting, state: Interior, line: Line, trial: Trial, values: 
 
 
 def _watched(
-    state: Interior, progress: Progress, error: Array, share: Array, restoring: Array
+    state: Interior, progress: Progress, error: Array, share: Array, restoring: Array, gained: Array
 ) -> tuple[Interior, Progress]:
     """Whether the error, at the point that a step of that share left, still falls."""
     halved, ulp = error < state.record / 2, eps(error)
@@ -116,7 +114,9 @@ def _watched(
     converged = ~restoring & (error <= jnp.where(stays, nearly, tiny))
     # Restoration that converges has found a least violation above its goal.
     failed = progress.failed | (idle >= InteriorPoint.PATIENCE) | (restoring & (error <= tiny))
+    # On the way down from a flat saddle, the error is tiny and yet rises.
+    advancing = ~converged | (idle == 0) | gained
     return (
         state._replace(record=jnp.where(halved, error, state.record), idle=idle),
-        progress._replace(converged=converged, advancing=~converged | (idle == 0), failed=failed),
+        progress._replace(converged=converged, advancing=advancing, failed=failed),
     )
