@@ -9,29 +9,31 @@ import numpy as np
 from jax import Array
 
 from jaxadmm._arguments import checks
-from jaxadmm._core.certificate import Candidate, Point, compare, judge
+from jaxadmm._core.certificate import Candidate, Point, judge
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
 from jaxadmm._model.constraints import Constraints
-from jaxadmm._model.evaluation import Expansion, Order, evaluate, request, sample
+from jaxadmm._model.evaluation import Expansion, Order, evaluate, request, sample, with_force
 from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.layout import MULTIPLIERS, Sections, join
 from jaxadmm._model.problem import Problem
 from jaxadmm._model.reading import is_plain
-from jaxadmm._numerics.vectors import largest, norm
+from jaxadmm._numerics.vectors import finite_or_zero, inverse_or_zero, largest, norm
 from jaxadmm._scale.geometry import Site
-from jaxadmm._scale.limits import Limits, limits_at, secants_at, terms_of_rows
+from jaxadmm._scale.limits import Limits, Measured, limits_at, noise_of, term_norms
 from jaxadmm._scale.linearisation import linearised_alone
 from jaxadmm._scale.rows import Rows, unscaled_rows
 from jaxadmm._scale.scaling import Scale, measure_alone
+from jaxadmm._scale.secants import secants_at
 from jaxadmm._tracing import meshes
 from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.pytree import Node
 from jaxadmm._tracing.settings import own_settings
+from jaxadmm._tuning import Allowances
 
-# Scaled. A long step reaches the bounds that an interior point nearly touches; zero is the origin.
-_STEPS = (1.0, 1e-2, 1e-4, 1e-6, 0.0)
-_NEGLIGIBLE = 1e-5  # times tol: an x this small counts as the origin, if that is an exact solution
+# Scaled. A long step reaches the bounds that an interior point nearly touches. The last is taken
+# only where h resists it, so that a free entry which is exactly zero stays so.
+_STEPS = (1.0, 1e-2, 1e-4, 1e-6, -1.0)
 
 
 class Certificate(Node):
@@ -124,50 +126,72 @@ def _certify(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any
 
 
 def _measured(
-    problem: Problem, rows: Rows, tol: Any, x: Array, multipliers: Array
-) -> tuple[Site, Scale, Limits | None, Expansion]:
-    """As a run would, but with zero for multipliers that are negligible beside their slack."""
+    problem: Problem, rows: Rows, x: Array, multipliers: Array
+) -> tuple[Site, Scale, Expansion, Array]:
+    """As a run would, but with zero for multipliers that are negligible beside their slack.
+
+    The last is b, as in `Measured.sides`.
+    """
     found = evaluate(problem, request(x, multipliers, Order.HESSIAN))
     near, tangent = linearised_alone(problem, rows, found)
     site, scale = measure_alone(near, tangent, multipliers, found)
     slack = problem.b - found.at.rows(rows.user)
     idle = multipliers * tangent.user.row_squares(scale.metric**-0.5) < slack
     site = site._replace(multipliers=jnp.where(idle & ~problem.is_equality(), 0, multipliers))
-    if isinstance(tol, AbsoluteTolerance):
-        return site, scale, None, found
-    secants = secants_at(problem, tol, site, scale, found.at)
-    terms = terms_of_rows(found.jacobian, near.b, site, scale.geometry)
-    return site, scale, limits_at(tol, site, scale.geometry, found.at, terms, secants), found
+    at = with_force(found.at, found.jacobian, site.multipliers)
+    return site, scale, found._replace(at=at), near.b
+
+
+def _limits(problem: Problem, tol: Array, found: Measured) -> tuple[Limits, Array]:
+    """And the size of each variable, by which the refining step is judged.
+
+    One that a cost holds at zero gets the move that the objective, or else its curvature, notices.
+    """
+    (allowance, levels), site, secants = limits_at(problem, tol, found), found.site, found.secants
+    noise = noise_of(tol, term_norms(found.jacobian, found.sides, site), secants)
+    forces = jnp.abs(found.here.gradient) + jnp.abs(site.subgradient)
+    energy = jnp.maximum(secants.energy, largest(finite_or_zero(forces * jnp.abs(site.x))))
+    felt = forces * inverse_or_zero(Allowances.FLOOR * energy)
+    felt += found.scale.curvature * inverse_or_zero(forces)
+    sizes = jnp.maximum(jnp.maximum(jnp.abs(site.x), levels), inverse_or_zero(felt))
+    return Limits(certified=allowance, aimed=allowance, noise=noise), sizes
 
 
 def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
     problem, given, multipliers = jax.lax.stop_gradient((problem, join(leaves), join(duals)))
     problem = problem.simplified(given)
     rows, x = unscaled_rows(problem.A, given.dtype), problem.h.project(given)
-    site, scale, limits, found = _measured(problem, rows, tol, x, problem.clamp(multipliers))
-    multipliers = site.multipliers
+    site, scale, found, sides = _measured(problem, rows, x, problem.clamp(multipliers))
+    multipliers, metric, limits = site.multipliers, scale.metric, None
     force = found.at.gradient + found.jacobian.adjoint(multipliers)
-    # A solution at the origin has no size to compare with, so there the user's units decide.
-    vanishing = (largest(jnp.abs(given)) <= _NEGLIGIBLE * tol) if limits else False
+    if not isinstance(tol, AbsoluteTolerance):
+        secants = secants_at(problem, tol, site, scale, found.at)
+        limits, sizes = _limits(
+            problem, tol, Measured(site, found.at, found.jacobian, sides, scale, secants)
+        )
+        metric = problem.h.tie(jnp.maximum(metric, jnp.abs(force) * inverse_or_zero(sizes)))
 
     def refine(length: Array) -> Point:
-        step = jnp.where(length > 0, length, 1) / scale.metric
-        source = jnp.where(length > 0, x - step * force, 0)
+        step = jnp.abs(length) / metric
+        source = x - step * force
+        resisted = source - problem.h.prox(source, step)
+        source = jnp.where((length < 0) & (resisted == 0), x, source)
         y = problem.h.prox(source, step)
         candidate = Candidate(
             x=y, subgradient=(source - y) / step, multipliers=multipliers, step=step
         )
         reading = judge(
-            problem, rows, tol, limits, scale.metric, candidate, sample(problem, y, multipliers)
+            problem, rows, tol, limits, metric, candidate, sample(problem, y, multipliers)
         )
-        point, moved = reading.point, scale.metric * (y - given)
-        forces = jnp.abs(reading.at.gradient) + jnp.abs(candidate.subgradient)
-        excess = compare(tol, limits, moved, forces, jnp.zeros_like(problem.b)).certified
-        exact = vanishing & (point.stationarity + point.feasibility == 0)
-        error = jnp.where(length > 0, jnp.maximum(point.error, excess), jnp.inf)
+        point, moved = reading.point, norm(metric * (y - given))
+        if limits is None:
+            excess = moved / tol.stationarity
+        else:
+            excess = largest(jnp.where(y == given, 0, jnp.abs(y - given) / (tol * sizes)))
+        error = jnp.maximum(point.error, excess)
         return point._replace(
-            stationarity=jnp.maximum(point.stationarity, norm(moved)),
-            error=jnp.where(exact, 0, error),
+            stationarity=jnp.maximum(point.stationarity, moved),
+            error=jnp.where(jnp.isnan(error), jnp.inf, error),
         )
 
     points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype))

@@ -293,9 +293,14 @@ class Evidence:
     STILL_FALLING = 1e-2  # share of the fall so far that the slope must promise again
     NEARLY_FEASIBLE = 1e-3  # of the distance travelled
     RADIUS_POWER = -0.4  # a proof covers eps to this power times the size of x: 600 in float32
-    CLEANING_STEPS = 30  # of conjugate gradients on a Farkas direction
-    INVOLVED = 1e-2  # of its largest entry: a row with less is there only by the search's error
-    DESCENT_STEPS = 2000  # towards the least violation, enough for a condition number of 1e5
+    CANCELLED_POWER = 0.5  # and needs the terms on a free variable to cancel, to eps to this one
+    ROUNDING_ERRORS = 4  # in its gap
+    CLEANING_STEPS = 60  # of conjugate gradients on a Farkas direction
+    INVOLVED = 1e-2  # of its largest entry: a row with less may be there only by the search's error
+    CUTS = 7  # powers of that share that are tried, down to rounding
+    FEASIBLE_POWER = 0.25  # a ray may start from a point whose violation is eps to this power
+    DESCENT_STEPS, DESCENT_ROUNDS = 1000, 10  # to the least violation, up to a condition of 1e6
+    STIFFEST = 100.0  # times the violated rows' squared length: a longer row is as a constraint
     DESCENT_TURNS, DAMPING_FACTOR = 40, 16.0  # for nonlinear rows; its rise after a refused step
 
 
@@ -319,21 +324,30 @@ class WarmStarts:
     """What they keep."""
 
     FAR = 3.0  # residuals of so many sizes show that the scale and the multipliers are of no use
-    FADED = 1e-8  # if all of x falls to this share, only a cold start can say what counts as zero
 
 
 class Allowances:
     """What a float `tol` allows."""
 
-    SECANTS = 4  # gradients that measure how the gradient changes
+    SECANTS = 4  # gradients that measure how the gradient changes with x,
+    FLOOR_SECANTS = 2  # and with the floors of the variables
     CURVATURE_SHARE = 1e-2  # of tol: leaves x right to about tol up to a condition number of 100
     LEAST_ULPS = 100  # unless that would ask for x to fewer rounding errors than this
-    FLOOR = 1e-2  # an entry that vanishes is measured as this share of the largest free one
-    AIM = 1e-3  # the solver aims at floors this much lower,
-    ROW_AIM = 0.1  # and at this share of the tolerance on rows,
-    AIM_ULPS = 32  # but not at fewer rounding errors than this
+    FLOOR = 1e-2  # an entry that vanishes is measured as this share of what its neighbours notice
+    HOPS = 3  # rows so many steps away may give that floor
+    RESIDUE = 1e-14  # of its neighbours: a right-hand side this small is a zero that was computed
     HIDDEN_ERRORS = 4  # of rounding, in each residual of a sum of squares
-    FADED = 1e-7  # if all of x vanishes, it is measured as this share of what it was at first
+
+
+class Aims:
+    """What the steps try for, by guessed sizes."""
+
+    FLOORS = 1e-3  # they aim at floors this much lower,
+    ROWS = 0.1  # and at this share of the tolerance on rows,
+    ULPS = 32  # but not at fewer rounding errors than this
+    FADED = 1e-7  # if all of x falls to this share of what it was at first, it may be zero
+    NEGLIGIBLE = 0.3  # of the guessed limits: an entry that changes no residual by more is rounded
+    FURTHER = 1e-2  # a residual that only a guess excused is judged again at this share of itself
 
 
 class Sizes:
@@ -342,7 +356,7 @@ class Sizes:
     APPROACH = 1e-2  # curvature is measured at this share of its last distance to a bound, or more
     OUTLIER = 4.0  # a variable may exceed its size by this factor
     FADED = 1e-4  # rows keep this share of the size that x once had
-    RESIDUE = 1e-14  # of the largest row: a right-hand side this small is a zero that was computed
+    FAR = 1e3  # a bound so many times further off than what is known says nothing of a size
     HOPS = 3  # rows this many steps away have a say in a variable's size
     POWER_STEPS = 2  # the line search mends what so few leave
     SHAKE = 0.1  # of each variable's size

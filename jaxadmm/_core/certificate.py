@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.evaluation import Sample
+from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import anywhere, eps, maxima, norm, norms
 from jaxadmm._scale.limits import Limits
@@ -100,6 +101,55 @@ def _ratio(residual: Array, limit: Array) -> Array:
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
 
 
+class Residuals(NamedTuple):
+    residual: Array
+    offsets: Array  # A x - b
+    violation: Array
+    multipliers: Array
+    forces: Array  # as in `compare`
+    noise: Array  # of the residual
+    row_noise: Array
+
+    @property
+    def worst(self) -> tuple[Array, Array]:
+        """Rounding counts against a point, so a lucky zero cannot meet an unreachable tolerance."""
+        return jnp.abs(self.residual) + self.noise, jnp.abs(self.violation) + self.row_noise
+
+    def over(self, tol: Any, limits: Limits | None) -> Errors:
+        residual, violation = self.worst
+        return compare(tol, limits, residual, self.forces, violation)
+
+
+def residuals_at(
+    problem: Problem, A: Operator, limits: Limits | None, candidate: Candidate, at: Sample
+) -> Residuals:
+    """`at` is the model at the candidate, with its multipliers. One from elsewhere gives NaN."""
+    (x, subgradient, multipliers, step), gradient = candidate, at.gradient
+    force = at.pull(A, multipliers)
+    if limits is not None:
+        # Where f and h are both flat, zero multipliers are exact, and others have no scale.
+        flat = ~anywhere(gradient != 0) & (problem.h.value(x) == 0) & problem.h.least_at_zero
+        subgradient, multipliers, force = (
+            jnp.where(flat, 0, v) for v in (subgradient, multipliers, force)
+        )
+    offsets = at.rows(A) - problem.b
+    violation = violations(problem, offsets, multipliers)
+    forces = jnp.abs(gradient) + jnp.abs(subgradient)
+    noise = eps(x) / 2 * (forces + jnp.abs(problem.h.inexact(x, subgradient)) / step)
+    row_noise = eps(x) / 2 * jnp.abs(jnp.where(violation != 0, problem.b, 0))
+    if limits is not None:
+        noise, row_noise = jnp.where(flat, 0, noise + limits.noise.stationarity), limits.noise.rows
+    return Residuals(
+        residual=jnp.where(at.x == x, gradient + subgradient + force, jnp.nan),
+        offsets=offsets,
+        violation=violation,
+        multipliers=multipliers,
+        forces=forces,
+        noise=noise,
+        row_noise=row_noise,
+    )
+
+
 def judge(
     problem: Problem,
     rows: Rows,
@@ -109,53 +159,31 @@ def judge(
     candidate: Candidate,
     at: Sample,
 ) -> Reading:
-    """`at` is the model at the candidate, with its multipliers. One from elsewhere fails.
-
-    The error proves something only if `limits` were measured there too.
-    """
-    (x, subgradient, multipliers, step), value, gradient = candidate, at.value, at.gradient
-    force = at.pull(rows.user, multipliers)
-    penalty = problem.h.value(x)
-    if limits is not None:
-        # Where f and h are both flat, zero multipliers are exact, and others have no scale.
-        flat = ~anywhere(gradient != 0) & (penalty == 0) & problem.h.least_at_zero
-        subgradient, multipliers, force = (
-            jnp.where(flat, 0, v) for v in (subgradient, multipliers, force)
-        )
-    offsets = at.rows(rows.user) - problem.b
-    violation = violations(problem, offsets, multipliers)
-    residual = jnp.where(at.x == x, gradient + subgradient + force, jnp.nan)
-
-    # Rounding counts against the point, so a lucky zero cannot meet an unreachable tolerance.
-    forces = jnp.abs(gradient) + jnp.abs(subgradient)
-    noise = eps(x) / 2 * (forces + jnp.abs(problem.h.inexact(x)) / step)
-    row_noise = eps(x) / 2 * jnp.abs(jnp.where(violation != 0, problem.b, 0))
-    if limits is not None:
-        noise, row_noise = jnp.where(flat, 0, noise + limits.noise.stationarity), limits.noise.rows
-    errors = compare(tol, limits, jnp.abs(residual) + noise, forces, jnp.abs(violation) + row_noise)
-
+    """The error proves something only if `limits` were measured at the candidate."""
+    found = residuals_at(problem, rows.user, limits, candidate, at)
+    errors, residual, x, step = found.over(tol, limits), found.residual, candidate.x, candidate.step
     columns = lax.rsqrt(metric)
-    excess = jnp.maximum(jnp.abs(residual) - Stopping.ROUNDING_ERRORS * noise, 0)
+    excess = jnp.maximum(jnp.abs(residual) - Stopping.ROUNDING_ERRORS * found.noise, 0)
     stationarity, slope, resolution = norms(residual, columns * excess, columns * x / step)
-    objective = value + penalty
+    objective = at.value + problem.h.value(x)
     if isinstance(tol, AbsoluteTolerance):
         limit = tol.stationarity
     else:
         limit = jnp.where(errors.stationarity > 0, stationarity / errors.stationarity, 0)
     point = Point(
         x=x,
-        multipliers=multipliers,
+        multipliers=found.multipliers,
         residual=residual,
         objective=objective,
         stationarity=stationarity,
-        feasibility=norm(violation),
+        feasibility=norm(found.violation),
         error=jnp.where(jnp.isfinite(objective), errors.certified, jnp.inf),
     )
     return Reading(
         point=point,
         errors=errors,
         at=at,
-        offsets=offsets,
+        offsets=found.offsets,
         limit=limit,
         slope=slope,
         rounded=slope <= Stopping.ROUNDING_ERRORS * eps(x) * resolution,

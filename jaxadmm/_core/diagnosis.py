@@ -1,4 +1,4 @@
-"""Evidence that a problem has no solution."""
+"""Evidence that a problem is unbounded."""
 
 import functools
 from typing import NamedTuple
@@ -7,23 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core.certificate import Candidate, Reading
+from jaxadmm._core.certificate import Reading
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import (
+    anywhere,
     dot,
     eps,
     finite_or_zero,
     huge,
     largest,
     maxima,
-    norm,
-    positive_or_one,
-    probe,
 )
-from jaxadmm._scale.geometry import Geometry
 from jaxadmm._scale.rows import Rows
-from jaxadmm._tracing.control import loop
 from jaxadmm._tuning import Evidence
 
 
@@ -63,7 +59,7 @@ def has_nan(problem: Problem, rows: Rows) -> Array:
 def escape(
     problem: Problem, rows: Rows, origin: Origin, reading: Reading
 ) -> tuple[Array, Array, Array]:
-    """Whether x is running away downhill; is unbounded; or is so if it `keeps_rows`.
+    """Whether x is running away downhill; is unbounded; or is so if the rows can be met.
 
     A relative tolerance grows with x, so a point that is running away must not count as solved.
     """
@@ -79,98 +75,27 @@ def escape(
         *(magnitude / v for v in (horizon, rows.columns, origin.sizes))
     )
     gone = (beyond > 1) & (violation <= Evidence.NEARLY_FEASIBLE * travelled)
-    sure, doubtful = (gone, jnp.bool_(False)) if problem.A.linear else (jnp.bool_(False), gone)
+    plunged = jnp.bool_(False)
     if float(jnp.finfo(fall.dtype).max) > Evidence.PLUNGE:
-        sure |= reading.feasible & (fall > Evidence.PLUNGE * (1 + jnp.abs(origin.objective)))
-    return (
-        downhill & (grown > Evidence.FAR),
-        downhill & sure,
-        downhill & doubtful,
-    )
+        plunged = reading.feasible & (fall > Evidence.PLUNGE * (1 + jnp.abs(origin.objective)))
+    escaped = downhill & (gone | plunged)
+    sure = escaped & (problem.b.size == 0 if problem.A.linear else plunged)
+    return downhill & (grown > Evidence.FAR), sure, escaped & ~sure
 
 
-def keeps_rows(problem: Problem, jacobian: Operator, offsets: Array, x: Array) -> Array:
-    """To rounding. A nonlinear row can stay violated by little while x grows without end."""
-    change = jnp.abs(jacobian.apply(x * probe(x)))
-    excess = jnp.abs(problem.clamp(offsets)) - eps(change) ** 0.5 * change
-    return largest(jnp.where(problem.sections.nonlinear(), excess, 0)) == 0
-
-
-class _Search(NamedTuple):
-    """Conjugate gradients on the part of a Farkas direction that free variables can still feel."""
-
-    direction: Array  # for rows of unit length
-    conjugate: Array
-    last: Array  # the last squared residual
-    steps: Array
-    proof: Array  # the last direction tried
-    proved: Array
-
-
-def conflicting_rows(
-    problem: Problem, A: Operator, offsets: Array, geometry: Geometry, candidate: Candidate
+def keeps_rows(
+    problem: Problem, jacobian: Operator, offsets: Array, origin: Origin, x: Array
 ) -> Array:
-    """Flags for the rows of a Farkas direction d, if the diverging multipliers give one.
+    """Far out. A nonlinear row must hold to rounding: it can stay violated by little as x grows."""
+    terms = jacobian.row_terms(jnp.abs(x))
+    loose = Evidence.NEARLY_FEASIBLE * (terms + jacobian.row_terms(origin.sizes))
+    limits = jnp.where(problem.sections.nonlinear(), eps(x) ** 0.5 * terms, loose)
+    return ~anywhere(~(jnp.abs(problem.clamp(offsets)) <= limits))
 
-    With g = A^T d and p the projection of x - t g on dom h, every u in dom h has
-    <d, A u - b> >= <d, A p - b> - |x - p| |u - p| / t, and a feasible u needs that at most zero.
-    `A` is the Jacobian, and `offsets` are A x - b. Lengths are in units of the widest sizes.
-    """
-    x, sizes = candidate.x, problem.h.tie(geometry.widest)
-    squares = A.row_squares(sizes)
-    if not problem.A.linear:  # where the violation is least, a gradient may vanish
-        squares = jnp.maximum(
-            squares, jnp.where(problem.sections.nonlinear(), geometry.lengths**2, 0)
-        )
-    lengths = jnp.sqrt(positive_or_one(squares))
-    offsets /= lengths
-    size = jnp.maximum(norm(x / sizes), norm(problem.clamp(offsets)))
 
-    def downhill(direction: Array) -> tuple[Array, Array, Array]:
-        pull = sizes * A.adjoint(direction / lengths)
-        step = size / positive_or_one(norm(pull))
-        return pull, step, x - step * sizes * pull
-
-    def project(point: Array) -> Array:
-        return problem.h.project(point, sizes**2)
-
-    # Where no multiplier has grown, the violation is the direction.
-    first = jnp.where(norm(candidate.multipliers) > 0, candidate.multipliers * lengths, offsets)
-    first = problem.clamp(first / positive_or_one(largest(jnp.abs(first))))
-    active = problem.is_equality() | (first > 0)
-    face = jax.linearize(project, x + eps(x) ** 0.5 * (downhill(first)[2] - x))[1]
-
-    def felt(direction: Array) -> Array:
-        moves = face(sizes**2 * A.adjoint(direction / lengths))
-        return jnp.where(active, A.apply(moves) / lengths, 0)
-
-    def search(state: _Search) -> _Search:
-        direction = problem.clamp(state.direction)
-        direction /= positive_or_one(norm(direction))
-        pull, step, source = downhill(direction)
-        move = (project(source) - x) / sizes
-        gap = dot(direction, jnp.where(direction == 0, 0, offsets)) + dot(pull, move)
-        proved = gap > eps(x) ** Evidence.RADIUS_POWER * size * (norm(move) / step + eps(x))
-        residual = felt(state.direction)
-        square = dot(residual, residual)
-        conjugate = residual + square / state.last * state.conjugate
-        length = finite_or_zero(square / dot(conjugate, felt(conjugate)))
-        return _Search(
-            direction=state.direction - length * conjugate,
-            conjugate=conjugate,
-            last=positive_or_one(square),
-            steps=state.steps + 1,
-            proof=direction,
-            proved=proved,
-        )
-
-    start = _Search(
-        direction=first,
-        conjugate=jnp.zeros_like(first),
-        last=jnp.ones_like(size),
-        steps=jnp.int32(0),
-        proof=first,
-        proved=jnp.bool_(False),
-    )
-    end = loop(lambda s: ~s.proved & (s.steps <= Evidence.CLEANING_STEPS), search, start)
-    return end.proved & (jnp.abs(end.proof) >= Evidence.INVOLVED * largest(jnp.abs(end.proof)))
+def is_feasible(problem: Problem, rows: Rows, x: Array) -> Array:
+    """For linear rows, and as nearly as gradient steps can show."""
+    violation = jnp.abs(problem.clamp(rows.user.apply(x) - problem.b))
+    terms = rows.user.row_terms(jnp.abs(x))
+    floor = eps(x) ** Evidence.FEASIBLE_POWER * largest(terms / rows.norms) * rows.norms
+    return ~anywhere(~(violation <= eps(x) ** Evidence.FEASIBLE_POWER * (terms + floor)))

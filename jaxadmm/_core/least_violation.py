@@ -1,4 +1,13 @@
-"""The point of dom h that comes nearest to meeting linear rows, in the user's units."""
+"""The point of dom h that comes nearest to meeting linear rows, in the user's units.
+
+It minimises |v|^2 / 2, where v is the violation. Rows that are far longer than the rest would
+stall gradient steps, so those count as constraints, by the method of multipliers. With w the
+squared lengths, c a cap on them and k = c / (w + c), each round is
+
+    minimise  sum k [A x - b + (1 / k - 1) y]^2 / 2,    and then    y = k [A x - b + (1 / k - 1) y],
+
+where [ ] keeps what violates. At a fixed point y = v.
+"""
 
 from typing import NamedTuple
 
@@ -7,9 +16,60 @@ from jax import Array
 
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dot, dots, eps, positive_or_one
+from jaxadmm._numerics.vectors import dot, dots, eps, norm, positive_or_one
 from jaxadmm._tracing.control import loop, select
 from jaxadmm._tuning import Evidence
+
+
+class _Round(NamedTuple):
+    x: Array
+    violation: Array
+    multipliers: Array
+    best: Array
+    least: Array  # the norm of the violation there
+    rounds: Array
+    changing: Array
+
+
+def least_violation(
+    problem: Problem, A: Operator, offsets: Array, sizes: Array, damping: Array, x: Array
+) -> Array:
+    """From x, where A x - b is `offsets`.
+
+    `damping`, a weight for each variable, holds it near x, as in Levenberg and Marquardt's method.
+    """
+    squares = positive_or_one(A.row_squares(sizes))
+
+    def advance(old: _Round) -> _Round:
+        v = old.violation
+        weighted, plain = dots((v, v), (v / squares, v))
+        cap = Evidence.STIFFEST * positive_or_one(weighted / plain)
+        weights, shift = cap / (squares + cap), squares / cap * old.multipliers
+        new = _descend(problem, A, offsets + shift, weights, damping, x, old.x)
+        moved = offsets + A.apply(new - x)
+        violation = problem.clamp(moved)
+        size = norm(violation)
+        return _Round(
+            x=new,
+            violation=violation,
+            multipliers=weights * problem.clamp(moved + shift),
+            best=jnp.where(size <= old.least, new, old.best),
+            least=jnp.minimum(size, old.least),
+            rounds=old.rounds + 1,
+            changing=(norm(violation - v) > eps(x) ** 0.5 * size) | (old.rounds == 0),
+        )
+
+    violation = problem.clamp(offsets)
+    start = _Round(
+        x=x,
+        violation=violation,
+        multipliers=jnp.zeros_like(violation),
+        best=x,
+        least=norm(violation),
+        rounds=jnp.int32(0),
+        changing=jnp.bool_(True),
+    )
+    return loop(lambda s: s.changing & (s.rounds < Evidence.DESCENT_ROUNDS), advance, start).best
 
 
 class _Descent(NamedTuple):
@@ -21,33 +81,34 @@ class _Descent(NamedTuple):
     moving: Array
 
 
-def least_violation(
-    problem: Problem, A: Operator, offsets: Array, x: Array, damping: Array
+def _descend(
+    problem: Problem,
+    A: Operator,
+    offsets: Array,
+    weights: Array,
+    damping: Array,
+    centre: Array,
+    x: Array,
 ) -> Array:
-    """By accelerated projected gradients from x, where A x - b is `offsets`.
+    """By accelerated projected gradients from x. `offsets` are those at `centre`."""
+    metric = problem.h.tie(positive_or_one(A.column_squares(jnp.sqrt(weights)) + damping))
 
-    `damping`, a weight for each variable, holds it near x, as in Levenberg and Marquardt's method.
-    """
-    metric = problem.h.tie(positive_or_one(A.column_squares(jnp.ones_like(offsets)) + damping))
-
-    def descend(old: _Descent) -> _Descent:
+    def step(old: _Descent) -> _Descent:
         ahead = old.x + old.age / (old.age + 3) * (old.x - old.before)
-        violation, steps = (
-            problem.clamp(offsets + A.apply(ahead - x)),
-            1 / (old.lipschitz * metric),
-        )
-        new = problem.h.project(
-            ahead - steps * (A.adjoint(violation) + damping * (ahead - x)), steps
-        )
+        violation = problem.clamp(offsets + A.apply(ahead - centre))
+        gradient = A.adjoint(weights * violation) + damping * (ahead - centre)
+        steps = 1 / (old.lipschitz * metric)
+        new = problem.h.project(ahead - steps * gradient, steps)
         move, image = new - ahead, A.apply(new - ahead)
         moved, onwards = dots((metric * move, move), (metric * move, new - old.x))
+        bent, value = dots((weights * image, image), (weights * violation, violation))
         advanced = old._replace(
             x=new,
             before=old.x,
             age=jnp.where(onwards < 0, 0, old.age + 1),
-            moving=old.lipschitz**2 * moved > eps(x) ** 1.5 * dot(violation, violation),
+            moving=old.lipschitz**2 * moved > eps(x) ** 1.5 * value,
         )
-        stable = dot(image, image) + dot(damping * move, move) <= old.lipschitz * moved
+        stable = bent + dot(damping * move, move) <= old.lipschitz * moved
         stiffer = old._replace(lipschitz=2 * old.lipschitz)
         return select(stable, advanced, stiffer)._replace(steps=old.steps + 1)
 
@@ -55,6 +116,4 @@ def least_violation(
     start = _Descent(
         x=x, before=x, age=zero, lipschitz=zero + 1, steps=jnp.int32(0), moving=jnp.bool_(True)
     )
-    return loop(
-        lambda state: state.moving & (state.steps < Evidence.DESCENT_STEPS), descend, start
-    ).x
+    return loop(lambda s: s.moving & (s.steps < Evidence.DESCENT_STEPS), step, start).x

@@ -2,16 +2,21 @@
 
 It visits a point nearby if the rows are nonlinear, then the site, and then, unless f is a
 polynomial, a point inside the bounds. A scale that is recalled needs only the site.
+
+A candidate that only a guess would pass gets a second pass, with its negligible entries rounded to
+zero. If that fails too, a third measures it as it was, with no memory of a larger start.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._compiling.stages import stage
-from jaxadmm._core import best, warm_start
+from jaxadmm._core import best, proof, warm_start
+from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Pace, Task
 from jaxadmm._core.routines import Paused, Routine
 from jaxadmm._core.state import State, is_relative, needs_scale
@@ -19,31 +24,35 @@ from jaxadmm._model.evaluation import Expansion, Order, Sample, request
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import anywhere, finite_or_zero
-from jaxadmm._scale import limits
+from jaxadmm._scale import aims, secants
 from jaxadmm._scale.geometry import Site, measure_geometry
-from jaxadmm._scale.limits import RowTerms, Secants
+from jaxadmm._scale.limits import Limits, Measured
 from jaxadmm._scale.linearisation import Linearisation, is_critical, linearise, shaken
 from jaxadmm._scale.rows import Rows
 from jaxadmm._scale.scaling import Scale, measure_scale
+from jaxadmm._scale.secants import Secants
 from jaxadmm._tracing.control import as_count, readable, select, when
-from jaxadmm._tuning import Allowances, Measurements
+from jaxadmm._tuning import Allowances, Measurements, Sizes
 
 _RECALLED, _NEARBY, _SITE, _INTERIOR = range(4)
+_AS_IT_IS, _ROUNDED, _AFRESH = range(3)
 
 
 class _Survey(NamedTuple):
     """What has been found so far. The rest holds placeholders."""
 
     visit: Array  # the one that is waited for
+    attempt: Array  # the pass
     site: Site
     judged: Array  # the site is the candidate
     movable: Array  # it is the start, and may yet give way to the point nearby
     here: Sample  # at the site
     beside: Sample  # nearby, and later at the geometry's interior point
     near: Linearisation
-    terms: RowTerms | None
+    entries: Any  # of the Jacobian at the site
     scale: Scale
     secants: Secants | None
+    limits: Limits | None
     gradients: Array
 
 
@@ -61,15 +70,17 @@ def _begin(task: Task, rows: Rows, state: State) -> Paused:
         near = Linearisation(b=b, entries=entries, columns=x, norms=b)
     survey = _Survey(
         visit=jnp.int32(0),
+        attempt=jnp.int32(_AS_IT_IS),
         site=site,
         judged=judged,
         movable=state.stats.iterations == 0,
         here=state.at,
         beside=state.at,
         near=near,
-        terms=RowTerms(forces=x, rows=b, lengths=b) if is_relative(task) else None,
+        entries=near.entries,
         scale=state.scale,
-        secants=Secants(reach=x, total=x) if is_relative(task) else None,
+        secants=secants.unmeasured(problem, x) if is_relative(task) else None,
+        limits=state.limits,
         gradients=jnp.int32(0),
     )
     visit, order = _SITE, _order_at_site(problem)
@@ -122,7 +133,10 @@ def _resume(task: Task, rows: Rows, state: State, survey: _Survey, found: Expans
     paused = at(visit == _SITE, _at_site, bare, rows, products)
     visit = readable(paused[0].visit) if task.problem.f.polynomial else visit
     paused = at(visit == _INTERIOR, _at_interior, bare, rows, found)
-    return at(visit == _INTERIOR, _with_secants, task) if is_relative(task) else paused
+    if not is_relative(task):
+        return paused
+    paused = at(visit == _INTERIOR, _with_secants, task)
+    return at(visit == _INTERIOR, _with_limits, bare, rows, state, found.tangent)
 
 
 @stage
@@ -130,8 +144,8 @@ def _recalled(task: Task, rows: Rows, at: Sample, survey: _Survey) -> Paused:
     """Its limits are guesses, to aim at."""
     survey = survey._replace(here=at, beside=at, judged=jnp.bool_(False), gradients=jnp.int32(1))
     if is_relative(task):
-        terms, secants = limits.guessed(task.tol, rows.user, survey.site, survey.scale, at)
-        survey = survey._replace(terms=terms, secants=secants)
+        found = aims.recalled(task.problem, rows.user, task.tol, survey.site, survey.scale, at)
+        survey = survey._replace(limits=found)
     return _asking(survey, at.x, _RECALLED, Order.NOTHING)
 
 
@@ -147,11 +161,10 @@ def _at_site(task: Task, rows: Rows, found: Expansion, survey: _Survey) -> Pause
     near = linearise(problem, found, survey.near.entries)
     problem, rows = near.of(problem, rows, found.tangent)
     geometry = measure_geometry(problem, rows, site, old.geometry, 1 / old.metric)
-    exact: Operator = rows.user if problem.A.linear else found.jacobian
     measured = survey._replace(
         here=found.at,
         near=near,
-        terms=survey.terms and limits.terms_of_rows(exact, problem.b, site, geometry),
+        entries=None if near.b is None else found.entries,
         scale=old._replace(geometry=geometry),
     )
     onwards = _asking(measured, geometry.interior, _INTERIOR, Order.HESSIAN)
@@ -169,23 +182,70 @@ def _at_interior(task: Task, rows: Rows, found: Expansion, survey: _Survey) -> P
     site, near = survey.site, survey.near.of(task.problem, rows, found.tangent)
     scale, products = measure_scale(*near, site, survey.scale.geometry, found)
     visits = 1 + (not task.problem.A.linear) + (not task.problem.f.polynomial)
-    survey = survey._replace(beside=found.at, scale=scale, gradients=products + visits)
+    survey = survey._replace(
+        beside=found.at, scale=scale, gradients=survey.gradients + products + visits
+    )
     return _asking(survey, site.x, _INTERIOR, Order.NOTHING)
 
 
 @stage
 def _with_secants(task: Task, survey: _Survey) -> Paused:
-    secants = limits.secants_at(task.problem, task.tol, survey.site, survey.scale, survey.here)
-    survey = survey._replace(secants=secants, gradients=survey.gradients + Allowances.SECANTS)
+    found = secants.secants_at(task.problem, task.tol, survey.site, survey.scale, survey.here)
+    taken = Allowances.SECANTS + Allowances.FLOOR_SECANTS
+    survey = survey._replace(secants=found, gradients=survey.gradients + taken)
     return _asking(survey, survey.site.x, _INTERIOR, Order.NOTHING)
 
 
 @stage
+def _with_limits(
+    task: Task, rows: Rows, state: State, tangent: Operator, survey: _Survey
+) -> Paused:
+    """And the next pass, if one is called for."""
+    assert survey.secants is not None
+    problem, attempt, linear = task.problem, survey.attempt, survey.near.b is None
+    found = Measured(
+        site=survey.site,
+        here=survey.here,
+        jacobian=rows.user if linear else tangent.holding(survey.entries),
+        sides=problem.b if survey.near.b is None else survey.near.b,
+        scale=survey.scale,
+        secants=survey.secants,
+    )
+    guess, candidate = aims.measured(task.tol, found), _candidate(state, survey)
+    limits, proved, misled = proof.working_limits(problem, task.tol, found, guess, candidate)
+    first = attempt == _AS_IT_IS
+    again = (misled | (state.latest.error <= 1)) & survey.judged & ~proved & (attempt < _AFRESH)
+    again |= (attempt == _ROUNDED) & ~proved
+
+    def following(survey: _Survey) -> _Survey:
+        assert state.limits is not None
+        allowed = jax.tree.map(jnp.fmax, guess.certified, state.limits.certified)
+        site = _site(rows, state)[0]
+        was = site.first_magnitudes
+        site = site._replace(first_magnitudes=jnp.clip(jnp.abs(site.x), Sizes.FADED * was, was))
+        site = select(first, proof.rounded(problem, found, allowed, candidate.step), site)
+        return survey._replace(attempt=attempt + 1, site=site)
+
+    survey = when(again, following, survey._replace(limits=limits))
+    order = jnp.where(again, _order_at_site(problem), Order.NOTHING)
+    return _asking(survey, survey.site.x, _SITE, order)
+
+
+def _candidate(state: State, survey: _Survey) -> Candidate:
+    site = survey.site
+    rounded = state.candidate._replace(
+        x=site.x, subgradient=site.subgradient, multipliers=site.multipliers
+    )
+    return select(survey.attempt == _ROUNDED, rounded, state.candidate)
+
+
+@stage
 def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
-    problem, method, count, found = task.problem, task.method, state.stats.iterations, None
+    problem, method, count, found = task.problem, task.method, state.stats.iterations, survey.limits
     site, scale, here, inner = survey.site, survey.scale, survey.here, survey.beside
-    if survey.terms and survey.secants:
-        found = limits.limits_at(task.tol, site, scale.geometry, here, survey.terms, survey.secants)
+    if found is not None:
+        at = select(survey.attempt == _ROUNDED, here, state.at)
+        state = state._replace(candidate=_candidate(state, survey), at=at)
     iterate, moved = method._rescale(problem, rows, state.iterate, scale, here, inner)
     soon, late = 1 + count // Measurements.FOLLOW_UP, (Measurements.BACKOFF - 1) * count
     wait = jnp.where(moved & (count > 0), soon, late)

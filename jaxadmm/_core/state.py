@@ -42,7 +42,7 @@ class Standing(NamedTuple):
     measured: Array  # the limits were measured at it
     settled: Array  # as in `Refinement`
     suspect: Array  # likewise
-    escaped: Array  # it has run so far downhill that only nonlinear rows are left to check
+    escaped: Array  # it has run so far downhill that only the rows are left to check
     overlong: Array  # as in `Update`
 
 
@@ -50,6 +50,7 @@ class Watch(NamedTuple):
     """What is remembered in order to notice that the run is going nowhere."""
 
     latest: Array  # the aimed error of the current candidate
+    halved: Array  # it is at most half that of the one before
     error: Array  # that of the last sweep which made progress
     idle: Array  # sweeps since
     rounded: Array  # those of them that ended at rounding level
@@ -219,6 +220,7 @@ def state_at(
         origin=diagnosis.origin(problem, rows, x),
         watch=Watch(
             latest=inf,
+            halved=no,
             error=inf,
             idle=zero,
             rounded=zero,

@@ -17,7 +17,7 @@ from jaxadmm._core.state import (
 )
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import select
-from jaxadmm._tuning import Stopping
+from jaxadmm._tuning import Aims, Stopping
 
 
 def first_of(*cases: tuple[Array, Status]) -> Array:
@@ -98,7 +98,9 @@ def _decision(
     last = new.is_last(task)
     # Past a certified point the run goes on towards its aim, but not for long.
     settled = (reading.errors.aimed <= 1) | (watch.idle >= Stopping.SETTLING)
-    settled = jnp.where(standing.refined, standing.settled, settled)
+    # A Newton step gains digits at a time, so another is taken only if this one was far short.
+    short = (reading.errors.aimed > 1 / Aims.ROWS) & watch.halved
+    settled = jnp.where(standing.refined, standing.settled & ~short, settled)
     settled |= watch.certified >= Stopping.AIMING + count // 2
     passed = (new.latest.error <= 1) & (settled | stalled | last)
     proved = passed & standing.measured if is_relative(task) else passed
@@ -144,6 +146,10 @@ def _power_of_two(count: Array) -> Array:
     return (count & (count - 1)) == 0
 
 
+def _is_rejudged(state: State) -> Array:
+    return state.standing.pending & state.standing.measured
+
+
 def _revaluation(state: State, new: Array, old: Array) -> Array:
     """What new limits did to a candidate's error. Older errors are assumed to follow suit."""
     ratio = new / old
@@ -162,6 +168,7 @@ def _watch(state: State, reading: Reading, update: Update, count: Array) -> Watc
     noted = swept & _power_of_two(count)
     return Watch(
         latest=error,
+        halved=jnp.where(_is_rejudged(state), watch.halved, error <= watch.latest / 2),
         error=jnp.where(progressed, error, record),
         idle=since_progress(watch.idle, swept),
         rounded=since_progress(watch.rounded, swept & reading.rounded),

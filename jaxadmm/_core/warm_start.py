@@ -113,13 +113,7 @@ def appraised(task: Task, rows: Rows, state: State) -> State:
     """After a measurement. A warm run's first shows its active set, and how far it has to go."""
     assert state.attempt is not None
     first = (state.attempt.kind == WARM) & (state.stats.iterations == 0) & task.method._scaled
-    # The warm point's size must excuse no residual, or a vast one would certify anything.
-    warm, was, now = state.attempt.kind < COLD, jnp.abs(state.origin.x), jnp.abs(state.iterate.x)
-    faded = warm & state.running & anywhere(was > 0) & ~anywhere(now > WarmStarts.FADED * was)
-    state = abandoned(state, faded)._replace(
-        attempt=state.attempt._replace(recalled=jnp.bool_(False)),
-        first_magnitudes=jnp.where(warm, jnp.abs(state.attempt.x0), state.first_magnitudes),
-    )
+    state = state._replace(attempt=state.attempt._replace(recalled=jnp.bool_(False)))
     return when(first, functools.partial(_appraise, task, rows), state)
 
 

@@ -208,9 +208,39 @@ class Composite(Node):
 
         return self._join(self._each(part, scales))
 
-    def inexact(self, x: Array) -> Array:
-        """`x`, with zeros where the prox makes no rounding error."""
-        return self._join(self._each(lambda t, part: jnp.zeros_like(part) if t._exact else part, x))
+    def largest_beside(self, values: Array, subgradient: Array) -> Array:
+        """For each entry, the largest of `values` in its copy of a term that couples entries.
+
+        It is zero in a copy without a subgradient, so that an inactive set joins nothing.
+        """
+
+        def part(term: Term, values: Array, subgradient: Array) -> Array:
+            if term._elementwise:
+                return jnp.zeros_like(values)
+            active = _per_copy(term, jnp.abs(subgradient)) > 0
+            return jnp.broadcast_to(jnp.where(active, _per_copy(term, values), 0), values.shape)
+
+        return self._join(self._each(part, values, subgradient))
+
+    def inexact(self, x: Array, subgradient: Array) -> Array:
+        """`x`, with zeros where the prox makes no rounding error, as inside a set."""
+
+        def part(term: Term, x: Array, subgradient: Array) -> Array:
+            if term._exact:
+                return jnp.zeros_like(x)
+            if type(term)._value is not Term._value:
+                return x
+            return jnp.where(_per_copy(term, jnp.abs(subgradient)) == 0, 0, x)
+
+        return self._join(self._each(part, x, subgradient))
+
+    def totals(self, values: Array) -> Array:
+        """For each entry, the sum of `values` over those that its term joins it to."""
+        return self._join(
+            self._each(
+                lambda t, part: jnp.broadcast_to(_per_copy(t, part, jnp.sum), part.shape), values
+            )
+        )
 
     def subgradient(self, x: Array, steps: Array) -> Array:
         """One within those `steps` of x, which must lie in dom h."""
@@ -260,8 +290,8 @@ class Composite(Node):
         return sum(map(math.prod, self.shapes))
 
 
-def _per_copy(term: Term, values: Array) -> Array:
+def _per_copy(term: Term, values: Array, reduce: Callable[..., Array] = jnp.max) -> Array:
     if term._elementwise or values.size == 0:
         return values
     lead, _ = term._split(values.shape)
-    return jnp.max(values, axis=tuple(range(len(lead), values.ndim)), keepdims=True)
+    return reduce(values, axis=tuple(range(len(lead), values.ndim)), keepdims=True)

@@ -39,6 +39,14 @@ class Operator(Node):
         """sum_i (A_ij y_i)^2 for each column j."""
         raise NotImplementedError
 
+    def row_terms(self, x: Array) -> Array:
+        """|A| x, for x >= 0. If the entries are out of reach, the norm of those terms."""
+        return jnp.sqrt(self.row_squares(x))
+
+    def column_terms(self, y: Array) -> Array:
+        """Likewise |A|^T y."""
+        return jnp.sqrt(self.column_squares(y))
+
     @property
     def linear(self) -> bool:
         return True
@@ -111,6 +119,12 @@ class Dense(Operator):
 
     def column_squares(self, y: Array) -> Array:
         return (y * y) @ (self.matrix * self.matrix)
+
+    def row_terms(self, x: Array) -> Array:
+        return jnp.abs(self.matrix) @ x
+
+    def column_terms(self, y: Array) -> Array:
+        return y @ jnp.abs(self.matrix)
 
     def columns(self, like: Array) -> Array:
         return self.matrix
@@ -188,6 +202,12 @@ class Sparse(Operator):
     def column_squares(self, y: Array) -> Array:
         return self._product(self.values**2, y * y, 1)
 
+    def row_terms(self, x: Array) -> Array:
+        return self._product(jnp.abs(self.values), x, 0)
+
+    def column_terms(self, y: Array) -> Array:
+        return self._product(jnp.abs(self.values), y, 1)
+
     @property
     def nonzeros(self) -> int:
         return self.values.shape[-1]
@@ -220,6 +240,9 @@ class _BothOrders(Sparse):
 
     def column_squares(self, y: Array) -> Array:
         return self.by_column.column_squares(y)
+
+    def column_terms(self, y: Array) -> Array:
+        return self.by_column.column_terms(y)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -270,6 +293,12 @@ class Joined(Operator):
 
     def column_squares(self, y: Array) -> Array:
         return self._through("column_squares", y, 0)
+
+    def row_terms(self, x: Array) -> Array:
+        return self._through("row_terms", x, 1)
+
+    def column_terms(self, y: Array) -> Array:
+        return self._through("column_terms", y, 0)
 
     def columns(self, like: Array) -> Array:
         if self.axis:

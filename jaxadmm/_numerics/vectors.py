@@ -157,6 +157,11 @@ def positive_or_one(x: Array) -> Array:
     return jnp.where(x > 0, x, 1)
 
 
+def inverse_or_zero(x: Array) -> Array:
+    """Of magnitudes, where zero stands for one that is not known."""
+    return finite_or_zero(1 / x)
+
+
 def identity(like: Array) -> Array:
     """With a row for each of those of `like`."""
     return typed_as(jnp.eye(len(like), dtype=like.dtype), like)

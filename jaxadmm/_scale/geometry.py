@@ -12,6 +12,7 @@ from jaxadmm._numerics.vectors import (
     eps,
     geometric_mean,
     huge,
+    inverse_or_zero,
     largest,
     positive_or_one,
     probe,
@@ -19,7 +20,7 @@ from jaxadmm._numerics.vectors import (
 from jaxadmm._scale.equilibration import balance_columns
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import repeat
-from jaxadmm._tuning import Sizes
+from jaxadmm._tuning import Allowances, Sizes
 
 
 class Site(NamedTuple):
@@ -63,22 +64,26 @@ def measure_geometry(
     width, magnitude = problem.h.widths(site.x), jnp.abs(site.x)
     shares = rows.user.column_squares(1 / rows.norms)
     in_rows = shares > 0
-    alone = jnp.where(width < jnp.inf, width, positive_or_one(problem.h.tie(magnitude)))
 
     def confine(sizes: Array) -> Array:
-        return jnp.where(in_rows, jnp.clip(sizes, magnitude / Sizes.OUTLIER, width), alone)
+        return jnp.where(in_rows, jnp.clip(sizes, magnitude / Sizes.OUTLIER, width), 0)
 
-    sizes = widest = alone
+    sizes = widest = jnp.zeros_like(magnitude)
     if problem.b.size:
         needed, nearby, overall = _levels(problem, rows, site, positive_or_one(shares))
-        overall = jnp.where(overall > 0, overall, geometric_mean(width / rows.columns, 1))
+        overall = jnp.where(overall > 0, overall, _nearest(problem, rows, width))
         start = jnp.where(nearby > 0, nearby, overall) * rows.columns
         sizes = balance_columns(rows.user, start, needed, confine)
         widest = jnp.maximum(sizes, confine(overall * rows.columns))
+    seen = problem.h.totals(jnp.maximum(jnp.maximum(magnitude, site.first_magnitudes), sizes))
+    bounded = (width < jnp.inf) & ~((seen > 0) & (width > Sizes.FAR * seen))
+    own = jnp.where(magnitude > 0, magnitude, jnp.where(width < jnp.inf, seen, 0))
+    alone = jnp.where(bounded, width, positive_or_one(problem.h.tie(own)))
+    sizes, widest = (jnp.where(in_rows, v, alone) for v in (sizes, widest))
     return Geometry(
         sizes=sizes,
         widest=widest,
-        known=in_rows | (width < jnp.inf),
+        known=in_rows | bounded,
         coupled=in_rows | problem.h.coupled(),
         held=_held(problem, site, steps),
         interior=_interior(problem, site.x, sizes, previous.interior),
@@ -96,7 +101,7 @@ def _levels(problem: Problem, rows: Rows, site: Site, total: Array) -> tuple[Arr
     magnitudes = jnp.maximum(jnp.abs(site.x), Sizes.FADED * site.first_magnitudes)
     present = jnp.sqrt(A.row_squares(magnitudes))
     levels = jnp.maximum(needed, present) / rows.norms
-    real = levels > Sizes.RESIDUE * largest(levels)
+    real = levels > Allowances.RESIDUE * largest(levels)
     needed, levels = jnp.where(real, needed, 0), jnp.where(real, levels, 0)
 
     def spread(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -109,6 +114,16 @@ def _levels(problem: Problem, rows: Rows, site: Site, total: Array) -> tuple[Arr
     roots, count = dots((jnp.sqrt(levels), told), (told, told))
     nearby = repeat(Sizes.HOPS, spread, (levels, site.x))[1]
     return needed, nearby, (roots / positive_or_one(count)) ** 2
+
+
+def _nearest(problem: Problem, rows: Rows, width: Array) -> Array:
+    """For an x of zero that no row objects to: the level at which it meets rows and bounds.
+
+    Those that are far beyond the nearest are there as "no bound", and have no say.
+    """
+    levels = jnp.concatenate([width / rows.columns, problem.b / rows.norms])
+    nearest = inverse_or_zero(largest(jnp.where(levels > 0, 1 / levels, 0)))
+    return geometric_mean(jnp.where(levels <= Sizes.FAR * nearest, levels, 0), 1)
 
 
 def _held(problem: Problem, site: Site, steps: Array) -> Array:

@@ -1,8 +1,13 @@
-"""What a float `tol` allows each entry of the residuals.
+"""What a float `tol` allows each entry of the residuals. It depends on the point alone.
 
 An entry is compared with the terms that it is the sum of, as in the componentwise backward error
-of Oettli and Prager, so units cancel. Where all of those terms vanish it needs a floor, which
-comes from the other entries (after Arioli, Demmel and Duff, 1989).
+of Oettli and Prager. With multipliers y, a subgradient s, and H the Hessian of f:
+
+    |A x - b|            <=  tol (|b| + |A| |x|),
+    |grad + s + A^T y|   <=  tol (|grad| + |s| + |H| |x| + |A^T| |y|).
+
+So units cancel, and neither the start nor a bound or row that is not active has a say. `secants`
+finds |H| |x|, and `floors` has the limits for entries whose terms all vanish.
 """
 
 from typing import NamedTuple
@@ -13,10 +18,11 @@ from jax import Array
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, finite_or_zero, largest, maxima, probe
-from jaxadmm._scale.geometry import Geometry, Site
+from jaxadmm._numerics.vectors import eps, finite_or_zero, inverse_or_zero
+from jaxadmm._scale.floors import Entries, Floors, Sums, floors_of
+from jaxadmm._scale.geometry import Site
 from jaxadmm._scale.scaling import Scale
-from jaxadmm._tracing.control import repeat
+from jaxadmm._scale.secants import Secants, curvature_share
 from jaxadmm._tuning import Allowances
 
 
@@ -26,133 +32,134 @@ class Allowance(NamedTuple):
     rows: Array  # for each row's violation
 
 
+class Noise(NamedTuple):
+    """The rounding of the sums, which counts against a point."""
+
+    stationarity: Array
+    rows: Array
+
+
 class Limits(NamedTuple):
     certified: Allowance  # what a success needs
     aimed: Allowance  # what the solver tries for before it settles for that
-    noise: Allowance  # the rounding of the sums, which counts against a point
+    noise: Noise
 
 
 def unmeasured(x: Array, b: Array) -> Limits:
-    nothing = Allowance(
-        relative=jnp.zeros_like(x), stationarity=jnp.zeros_like(x), rows=jnp.zeros_like(b)
-    )
-    return Limits(certified=nothing, aimed=nothing, noise=nothing)
+    columns, rows = jnp.zeros_like(x), jnp.zeros_like(b)
+    nothing = Allowance(relative=columns, stationarity=columns, rows=rows)
+    noise = Noise(stationarity=columns, rows=rows)
+    return Limits(certified=nothing, aimed=nothing, noise=noise)
 
 
-class RowTerms(NamedTuple):
-    """The sizes of the terms that the rows put in the residuals, by the Jacobian at the site."""
+class Measured(NamedTuple):
+    """All that is known of the model at a point."""
+
+    site: Site
+    here: Sample
+    jacobian: Operator
+    sides: Array  # b, or for a nonlinear row that of its tangent
+    scale: Scale  # only for the curvature, and for what h holds
+    secants: Secants
+
+
+class Norms(NamedTuple):
+    """Of the terms that the rows put in the residuals. Independent errors add up like these."""
 
     forces: Array  # of the multipliers, on each variable
     rows: Array
-    lengths: Array  # of the rows, with the variables at their sizes
 
 
-def terms_of_rows(jacobian: Operator, b: Array, site: Site, geometry: Geometry) -> RowTerms:
-    return RowTerms(
+def term_norms(jacobian: Operator, sides: Array, site: Site) -> Norms:
+    return Norms(
         forces=jnp.sqrt(jacobian.column_squares(site.multipliers)),
-        rows=jnp.maximum(jnp.abs(b), jnp.sqrt(jacobian.row_squares(site.x))),
-        lengths=jnp.sqrt(jacobian.row_squares(geometry.sizes)),
+        rows=jnp.maximum(jnp.abs(sides), jnp.sqrt(jacobian.row_squares(site.x))),
     )
 
 
-def _share(tol: Array) -> Array:
-    least = jnp.minimum(tol, Allowances.LEAST_ULPS * eps(tol))
-    return jnp.maximum(Allowances.CURVATURE_SHARE * tol, least)
+def noise_of(tol: Array, norms: Norms, secants: Secants) -> Noise:
+    return Noise(
+        stationarity=eps(tol) / 2 * (secants.f.own + norms.forces),
+        rows=eps(tol) / 2 * norms.rows,
+    )
 
 
-def _magnitude(site: Site) -> Array:
-    return jnp.maximum(jnp.abs(site.x), Allowances.FADED * site.first_magnitudes)
+def limits_at(problem: Problem, tol: Array, found: Measured) -> tuple[Allowance, Array]:
+    """And the level of each variable, as in `floors`."""
+    site, A = found.site, found.jacobian
+    rows = jnp.abs(found.sides) + A.row_terms(jnp.abs(site.x))
+    offsets = found.here.rows(A) - problem.b
+    holding = jnp.abs(offsets) <= jnp.sqrt(tol) * rows
+    active = problem.is_equality() | (site.multipliers > 0)
+    floors = _row_floors(problem, tol, found, jnp.where(holding, rows, 0), active | (offsets > 0))
+    allowance = Allowance(
+        relative=jnp.full_like(site.x, tol),
+        stationarity=_column_limits(problem, tol, found, floors.levels, active),
+        rows=jnp.maximum(tol * rows, floors.limits),
+    )
+    return allowance, floors.levels
 
 
-class Secants(NamedTuple):
-    """How much each entry of the gradient changes when the variables move by about `reach`.
+def _row_floors(
+    problem: Problem, tol: Array, found: Measured, holding: Array, active: Array
+) -> Floors:
+    """f's curvature and an active term give levels too. A cost can only lower one."""
+    site, here, A, sides, scale, secants = found
+    magnitudes, (lower, upper) = jnp.abs(site.x), problem.h.bounds(site.x)
+    per_energy = inverse_or_zero(secants.energy)
+    curved = jnp.sqrt(scale.curvature * per_energy)
+    given = jnp.where(secants.f.floor > 0, curved, 0)
+    given += inverse_or_zero(problem.h.largest_beside(magnitudes, site.subgradient))
+    entries = Entries(
+        magnitudes=magnitudes,
+        movable=~scale.geometry.held & (lower < site.x) & (site.x < upper),
+        given=given,
+        cap=curved + finite_or_zero(jnp.abs(here.gradient)) * per_energy,
+    )
+    # A row that holds among variables which vanish, as in the tail of a decay, sets no level.
+    faint = (given > 0) & (given * magnitudes <= Allowances.FLOOR)
+    telling = jnp.abs(sides) + A.row_terms(jnp.where(faint, 0, magnitudes))
+    sums = Sums(
+        of=A.row_terms,
+        back=A.column_terms,
+        sides=jnp.abs(sides),
+        holding=jnp.where(telling > Allowances.FLOOR * holding, holding, 0),
+        linked=active | (holding > 0),
+    )
+    return floors_of(tol, sums, entries)
 
-    It is extrapolated from real, short moves. The Hessian would not do: beside a steep bound it is
-    vast, and would excuse any residual.
+
+def _column_limits(
+    problem: Problem, tol: Array, found: Measured, levels: Array, active: Array
+) -> Array:
+    """Degenerate multipliers can be arbitrarily large, and must not excuse everything.
+
+    So their terms excuse at most sqrt(tol) of a force that f accounts for: the variable's own, one
+    that does f's work over the variable's size, or that of a neighbour.
     """
-
-    reach: Array
-    total: Array  # of all the changes
-
-
-def _reach(tol: Array, site: Site, scale: Scale, here: Sample) -> Array:
-    """A sum of squares hides rounding errors of the size of its root, which gives one floor."""
-    root, magnitude = jnp.sqrt(jnp.maximum(scale.metric, scale.curvature)), _magnitude(site)
-    widest = largest(jnp.where(scale.geometry.held, 0, magnitude * root))
-    hidden = Allowances.HIDDEN_ERRORS * eps(tol) / _share(tol) * jnp.sqrt(jnp.abs(here.value))
-    return jnp.maximum(magnitude, jnp.maximum(Allowances.FLOOR * widest, hidden) / root)
-
-
-def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
-    """With a copy of f's gradient of their own, since they have no use for the rows."""
-    x, reach, (lower, upper) = site.x, _reach(tol, site, scale, here), problem.h.bounds(site.x)
-
-    def add(number: Array, total: Array) -> Array:
-        move = jnp.sqrt(_share(tol)) * reach * probe(x, number)
-        end = problem.h.project(
-            x + jnp.clip(move, (lower - x) / 2, (upper - x) / 2), 1 / scale.metric
-        )
-        return total + finite_or_zero(jnp.abs(problem.gradient(end) - here.gradient))
-
-    return Secants(reach=reach, total=repeat(Allowances.SECANTS, add, jnp.zeros_like(reach)))
-
-
-def guessed(
-    tol: Array, A: Operator, site: Site, scale: Scale, here: Sample
-) -> tuple[RowTerms, Secants]:
-    """From a scale alone. The limits that follow prove nothing."""
-    lengths, reach = scale.geometry.lengths, _reach(tol, site, scale, here)
-    total = Allowances.SECANTS * jnp.sqrt(_share(tol)) * scale.curvature * reach
-    terms = RowTerms(forces=jnp.abs(here.pull(A, site.multipliers)), rows=lengths, lengths=lengths)
-    return terms, Secants(reach=reach, total=total)
-
-
-def limits_at(
-    tol: Array, site: Site, geometry: Geometry, here: Sample, rows: RowTerms, secants: Secants
-) -> Limits:
-    """At `site`, where f is `here`."""
-    sizes, coupled, held, gradient = geometry.sizes, geometry.coupled, geometry.held, here.gradient
-    ulp, magnitude, share, reach = eps(tol), _magnitude(site), _share(tol), secants.reach
-
-    # Curvature: the change in the gradient when each variable moves by its own size.
-    bend = secants.total / (Allowances.SECANTS * jnp.sqrt(share))
-    own_share = jnp.maximum(magnitude / reach, Allowances.AIM)
-    own_bend = bend * jnp.where(reach > magnitude, own_share, 1)
-
-    # Multipliers: degenerate ones can be arbitrarily large, so their terms count only up to the
-    # largest force on a free variable. A variable without any cost takes its floor from that too.
-    forces = jnp.abs(gradient) + jnp.abs(site.subgradient)
-    own = tol * forces + share * own_bend
-    most, inverse = maxima(
-        jnp.where(held, 0, own * magnitude), jnp.where(own > 0, 1 / (own * sizes), 0)
+    site, here, A, _, scale, secants = found
+    held, share, y = scale.geometry.held, curvature_share(tol), site.multipliers
+    costs = jnp.abs(here.gradient) + jnp.where(held, 0, jnp.abs(site.subgradient))
+    bend, priced = secants.f.own + share / tol * secants.f.floor, A.column_terms(jnp.abs(y))
+    if secants.rows is not None:
+        priced += secants.rows.own + share / tol * secants.rows.floor
+    sizes = jnp.maximum(jnp.abs(site.x), Allowances.FLOOR * levels)
+    accounted = jnp.maximum(costs + bend, secants.energy * inverse_or_zero(sizes))
+    most = accounted / jnp.sqrt(tol)
+    terms = costs + bend + jnp.where(held, 0, jnp.minimum(priced, most))
+    terms = jnp.where((costs + bend > 0) | (priced <= most), terms, 0)
+    residual = jnp.abs(here.gradient + site.subgradient + here.pull(A, y))
+    sums = Sums(
+        of=A.column_terms,
+        back=lambda inverses: jnp.where(active, A.row_terms(inverses), 0),
+        sides=costs,
+        holding=jnp.where(residual <= jnp.sqrt(tol) * terms, terms, 0),
+        linked=jnp.ones_like(held),
     )
-    work = jnp.maximum(most, finite_or_zero(1 / inverse))
-    borrowed = jnp.where(coupled, work / jnp.maximum(geometry.widest, magnitude), 0)
-    terms = rows.forces
-    priced = jnp.minimum(tol * terms, borrowed)
-
-    row_terms, row_floor = rows.rows, Allowances.FLOOR * rows.lengths
-    certified = Allowance(
-        relative=jnp.full_like(forces, tol),
-        stationarity=share * bend + jnp.maximum(priced, Allowances.FLOOR * borrowed),
-        rows=tol * jnp.maximum(row_terms, row_floor),
-    )
-    # Where the costs dwarf the curvature, as in a lightly regularised layer, x is less accurate
-    # than the residual by their ratio.
-    attainable = jnp.minimum(1, Allowances.AIM_ULPS * ulp / tol)
-    keenest = jnp.maximum(Allowances.CURVATURE_SHARE, attainable)
-    keener = jnp.clip(own_bend / (forces + terms), keenest, 1)
-    keener = jnp.where((own_bend > 0) & ~held, keener, 1)
-    row_aim, aim = jnp.maximum(Allowances.ROW_AIM, attainable), Allowances.AIM
-    aimed = Allowance(
-        relative=keener * tol,
-        stationarity=share * own_bend
-        + jnp.maximum(keener * priced, aim * Allowances.FLOOR * borrowed),
-        rows=tol * jnp.maximum(row_aim * row_terms, aim * row_floor),
-    )
-    noise = Allowance(
-        relative=jnp.zeros_like(forces),
-        stationarity=ulp / 2 * (own_bend + terms),
-        rows=ulp / 2 * row_terms,
-    )
-    return Limits(certified=certified, aimed=aimed, noise=noise)
+    none = jnp.zeros_like(y)
+    floors = floors_of(tol, sums, Entries(jnp.abs(y), movable=active, given=none, cap=none))
+    excused = jnp.minimum(tol * priced, jnp.sqrt(tol) * jnp.maximum(accounted, floors.terms))
+    # The prox of an active term mixes its entries, and their errors.
+    own = jnp.where(held, 0, tol * costs + share * secants.f.own + excused)
+    mixed = Allowances.FLOOR * problem.h.largest_beside(own, site.subgradient)
+    return jnp.maximum(tol * bend + excused, jnp.maximum(floors.limits, mixed))

@@ -229,7 +229,7 @@ def update_multipliers(
         model.tol, model.limits, jnp.maximum(jnp.abs(residual) - noise, 0), forces, offsets
     )
     stagnant = errors.aimed > state.error / 2
-    solved = errors.certified <= Multipliers.MARGIN
+    solved = errors.aimed <= 1
     solved |= (state.idle >= Multipliers.PATIENCE) & (errors.certified <= Multipliers.NEARLY)
     # Limits from a distant point may be out of reach.
     solved |= jnp.sqrt(travelled) + violation <= ulp**Multipliers.STILL_POWER * jnp.sqrt(size)

@@ -1,0 +1,174 @@
+"""A proof that rows conflict: weights d >= 0 with <d, A u - b> > 0 for every u in dom h.
+
+Let g = A^T d, p the projection of x - t g on dom h, and r = (x - p) / t the part of g that dom h
+does not resist. Every u in dom h then has
+
+    <d, A u - b>  >=  <d, A p - b> + <r, u - p>.
+
+The last term is known wherever a bound stops u_j. Elsewhere r_j must be zero, up to the rounding of
+the terms that cancel in it. That r is merely small proves nothing: the rows x_0 = 1 and
+x_(t+1) = 2 x_t have such a d, and a solution far away.
+
+Nonlinear rows enter by their Jacobian. Then a small r shows only that the violation is least nearby.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._model.operators import Operator
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import (
+    anywhere,
+    dot,
+    eps,
+    finite_or_zero,
+    largest,
+    norm,
+    positive_or_one,
+)
+from jaxadmm._scale.geometry import Geometry
+from jaxadmm._tracing.control import loop
+from jaxadmm._tuning import Evidence
+
+
+class _Tangent(NamedTuple):
+    """The rows at x. Directions are for rows of unit length, with the variables at their sizes."""
+
+    problem: Problem
+    A: Operator
+    x: Array
+    offsets: Array  # over the lengths
+    sizes: Array
+    lengths: Array
+
+    @property
+    def size(self) -> Array:
+        return jnp.maximum(norm(self.x / self.sizes), norm(self.problem.clamp(self.offsets)))
+
+    def project(self, point: Array) -> Array:
+        return self.problem.h.project(point, self.sizes**2)
+
+    def downhill(self, direction: Array) -> tuple[Array, Array]:
+        """g, and t for each variable."""
+        g = self.A.adjoint(direction / self.lengths)
+        return g, self.size / positive_or_one(norm(self.sizes * g)) * self.sizes**2
+
+
+def _test(rows: _Tangent, d: Array) -> tuple[Array, Array]:
+    """Whether d excludes every point far around x, and whether it is a proof."""
+    (problem, A, x, offsets, sizes, lengths), ulp = rows, eps(d)
+    (g, t), (lower, upper) = rows.downhill(d), problem.h.bounds(x)
+    p = rows.project(x - t * g)
+    resisted = (x - t * g - p) / t
+    r, terms = g + resisted, A.column_terms(jnp.abs(d) / lengths)
+    gap = dot(d, jnp.where(d == 0, 0, offsets)) + dot(g, p - x)
+    far = ulp**Evidence.RADIUS_POWER * rows.size
+    nearby = gap > far * (norm(sizes * r) + ulp)
+
+    terms = jnp.maximum(terms, problem.h.largest_beside(terms, resisted))
+    cancelled = jnp.abs(r) <= ulp**Evidence.CANCELLED_POWER * terms
+    room = jnp.where(r > 0, p - lower, upper - p)
+    room = jnp.where(cancelled, jnp.minimum(room, far * sizes), room)
+    rounding = Evidence.ROUNDING_ERRORS * ulp * dot(terms, jnp.abs(x) + jnp.abs(p))
+    proved = gap > dot(jnp.abs(r), jnp.where(r == 0, 0, room)) + rounding
+    if problem.A.linear:
+        return nearby | proved, proved
+    # Where the violation is least, a gradient may vanish by itself, but only in a row that counts.
+    curved = problem.sections.nonlinear() & (d != 0)
+    weighty = curved & (jnp.abs(d) >= Evidence.INVOLVED * largest(jnp.abs(d)))
+    free = (jnp.abs(r) > Evidence.INVOLVED * terms) & (room > far * sizes)
+    free &= A.column_terms(weighty.astype(d.dtype)) == 0
+    proved = jnp.where(anywhere(curved), nearby & ~anywhere(free), proved)
+    return nearby | proved, proved
+
+
+class _Trial(NamedTuple):
+    cuts: Array
+    kept: Array
+    promising: Array
+    proved: Array
+
+
+def _fewest_rows(rows: _Tangent, d: Array) -> Array:
+    """Of a proof that is d without its small entries, which may be only the search's error."""
+    shares = jnp.abs(d) / positive_or_one(largest(jnp.abs(d)))
+
+    def attempt(old: _Trial) -> _Trial:
+        whole = (old.cuts == 0) | (old.cuts == Evidence.CUTS)
+        kept = shares > jnp.where(whole, 0, Evidence.INVOLVED ** old.cuts.astype(d.dtype))
+        promising, proved = _test(rows, jnp.where(kept, d, 0))
+        return _Trial(
+            cuts=old.cuts + 1,
+            kept=kept,
+            promising=promising | (old.cuts > 0),
+            proved=proved & (old.cuts > 0),
+        )
+
+    start = _Trial(
+        cuts=jnp.int32(0), kept=d != 0, promising=jnp.bool_(True), proved=jnp.bool_(False)
+    )
+    end = loop(lambda t: t.promising & ~t.proved & (t.cuts <= Evidence.CUTS), attempt, start)
+    return end.kept & end.proved
+
+
+class _Search(NamedTuple):
+    """Conjugate gradients on the part of d that free variables can still feel."""
+
+    direction: Array
+    conjugate: Array
+    last: Array  # the last squared residual
+    steps: Array
+    conflict: Array
+
+
+def conflicting_rows(
+    problem: Problem, A: Operator, offsets: Array, geometry: Geometry, x: Array, guess: Array
+) -> Array:
+    """Flags for rows that cannot all hold, if `guess` leads to a proof.
+
+    `A` is the Jacobian at x, and `offsets` are A x - b. A guess of zero stands for the violation.
+    """
+    sizes = problem.h.tie(geometry.widest)
+    squares = A.row_squares(sizes)
+    if not problem.A.linear:  # where the violation is least, a gradient may vanish
+        squares = jnp.maximum(
+            squares, jnp.where(problem.sections.nonlinear(), geometry.lengths**2, 0)
+        )
+    lengths = jnp.sqrt(positive_or_one(squares))
+    rows = _Tangent(problem, A, x, offsets / lengths, sizes, lengths)
+    first = jnp.where(norm(guess) > 0, guess * lengths, problem.clamp(rows.offsets))
+    first = problem.clamp(first / positive_or_one(largest(jnp.abs(first))))
+    active, (g, t) = problem.is_equality() | (first > 0), rows.downhill(first)
+    face = jax.linearize(rows.project, x - eps(x) ** 0.5 * t * g)[1]
+
+    def felt(direction: Array) -> Array:
+        moves = face(sizes**2 * A.adjoint(direction / lengths))
+        return jnp.where(active, A.apply(moves) / lengths, 0)
+
+    def search(state: _Search) -> _Search:
+        direction, residual = problem.clamp(state.direction), felt(state.direction)
+        square = dot(residual, residual)
+        conjugate = residual + square / state.last * state.conjugate
+        length = finite_or_zero(square / dot(conjugate, felt(conjugate)))
+        return _Search(
+            direction=state.direction - length * conjugate,
+            conjugate=conjugate,
+            last=positive_or_one(square),
+            steps=state.steps + 1,
+            conflict=_fewest_rows(rows, direction / positive_or_one(norm(direction))),
+        )
+
+    start = _Search(
+        direction=first,
+        conjugate=jnp.zeros_like(first),
+        last=jnp.ones_like(rows.size),
+        steps=jnp.int32(0),
+        conflict=jnp.zeros_like(active),
+    )
+    end = loop(
+        lambda s: ~anywhere(s.conflict) & (s.steps <= Evidence.CLEANING_STEPS), search, start
+    )
+    return end.conflict

@@ -1,0 +1,64 @@
+"""Between the guessed limits that steer a run and the true ones that judge its point."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._core.certificate import Candidate, residuals_at
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import inverse_or_zero
+from jaxadmm._scale.geometry import Site
+from jaxadmm._scale.limits import Allowance, Limits, Measured, limits_at
+from jaxadmm._tuning import Aims
+
+
+def working_limits(
+    problem: Problem, tol: Array, found: Measured, guess: Limits, candidate: Candidate
+) -> tuple[Limits, Array, Array]:
+    """Limits that the candidate meets only if it meets the true ones; whether it does; and
+    whether only the guess would have passed it.
+
+    Away from a solution the true limits can be zero, so the guess stands wherever it does no harm.
+    """
+    true = limits_at(problem, tol, found)[0]
+    wide = jax.tree.map(jnp.fmax, true, guess.certified)
+    residuals = residuals_at(problem, found.jacobian, guess, candidate, found.here)
+    errors = residuals.over(tol, guess._replace(certified=wide, aimed=true))
+    proved = errors.aimed <= 1
+    misled = (errors.certified <= 1) & ~proved
+
+    def narrowed(residual: Array, true: Array, wide: Array) -> Array:
+        return jnp.where(
+            misled & ~(residual <= true), jnp.fmax(true, Aims.FURTHER * residual), wide
+        )
+
+    residual, violation = residuals.worst
+    certified = Allowance(
+        relative=true.relative,
+        stationarity=narrowed(
+            residual - tol * residuals.forces, true.stationarity, wide.stationarity
+        ),
+        rows=narrowed(violation, true.rows, wide.rows),
+    )
+    aimed = jax.tree.map(jnp.minimum, guess.aimed, certified)
+    return Limits(certified=certified, aimed=aimed, noise=guess.noise), proved, misled
+
+
+def rounded(problem: Problem, found: Measured, allowed: Allowance, step: Array) -> Site:
+    """With zero for each entry that the guessed limits would not miss.
+
+    No point near zero can pass where nothing else gives a size. Zero itself can.
+    """
+    site, A = found.site, found.jacobian
+    columns = allowed.stationarity + allowed.relative * jnp.abs(found.here.gradient)
+    by_columns = inverse_or_zero(columns)
+    felt = found.scale.curvature * by_columns
+    felt += jnp.sqrt(A.column_squares(inverse_or_zero(allowed.rows)))
+
+    def kept(values: Array, weights: Array) -> Array:
+        return jnp.where((weights > 0) & (jnp.abs(values) * weights < Aims.NEGLIGIBLE), 0, values)
+
+    source = kept(site.x, felt) + step * kept(site.subgradient, by_columns)
+    x = problem.h.prox(source, step)
+    multipliers = kept(site.multipliers, jnp.sqrt(A.row_squares(by_columns)))
+    return site._replace(x=x, subgradient=(source - x) / step, multipliers=multipliers)

@@ -1,0 +1,61 @@
+"""A floor for each sum whose terms all vanish, after Arioli, Demmel and Duff (1989).
+
+The sums are M v - c. For the rows, M is A and v is x. For stationarity, M is A^T and v the
+multipliers. Each v_j has a level: the least change of it that rivals the terms t of a sum that holds,
+
+    1 / level_j = sum over the sums i that hold of |M_ij| / t_i.
+
+A v_j that is in no such sum takes its level from the sums that it shares with others. One below
+FLOOR level_j vanishes, and a sum in which all do is judged by FLOOR |M| level.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._numerics.vectors import eps, inverse_or_zero
+from jaxadmm._tracing.control import repeat
+from jaxadmm._tuning import Allowances
+
+
+class Sums(NamedTuple):
+    of: Callable[[Array], Array]  # the product with |M|
+    back: Callable[[Array], Array]  # and with its transpose
+    sides: Array  # |c|
+    holding: Array  # t, but zero for a sum that does not hold
+    linked: Array  # the sums that may hand a level on
+
+
+class Entries(NamedTuple):
+    """Of v."""
+
+    magnitudes: Array
+    movable: Array  # a small change of it could mend a sum
+    given: Array  # 1 / level, as far as that is known without the sums
+    cap: Array  # adds to that, but makes no level known
+
+
+class Floors(NamedTuple):
+    levels: Array  # zero where none is known
+    terms: Array  # |M| level
+    limits: Array  # for each sum
+
+
+def floors_of(tol: Array, sums: Sums, entries: Entries) -> Floors:
+    def spread(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        levels, terms = carry
+        known = sums.back(inverse_or_zero(jnp.where(sums.linked, terms, 0))) + entries.given
+        found = jnp.where(known > 0, inverse_or_zero(known + entries.cap), 0)
+        levels = jnp.where(levels > 0, levels, found)
+        return levels, sums.of(levels)
+
+    magnitudes = entries.magnitudes
+    levels, terms = repeat(Allowances.HOPS, spread, (jnp.zeros_like(magnitudes), sums.holding))
+    visible = sums.sides + sums.of(jnp.where(magnitudes > Allowances.FLOOR * levels, magnitudes, 0))
+    near, residue = sums.of(jnp.where(entries.movable, levels, 0)), Allowances.RESIDUE * terms
+    # Whatever its terms, a sum is also excused the rounding errors of its neighbours.
+    rounding = jnp.maximum(residue, jnp.minimum(eps(tol), tol) * near)
+    limits = jnp.where(visible <= rounding, tol * Allowances.FLOOR * near, 0)
+    return Floors(levels=levels, terms=terms, limits=jnp.maximum(limits, rounding))

@@ -1,0 +1,105 @@
+"""The terms that a gradient hides: how much it changes when the variables move.
+
+With H the Hessian, they are about |H| |x|. Where x_j vanishes, it moves by its floor instead,
+
+    d_j = FLOOR sqrt(E / H_jj),    E = max over free k of |x_k| (|grad_k| + |s_k| + (|H| |x|)_k),
+
+which changes f by a small share of what the weightiest variable does. All of it is extrapolated
+from real, short moves. The Hessian alone would not do: beside a steep bound it is vast, and would
+excuse any residual.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._model.evaluation import Sample, sample
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import (
+    eps,
+    finite_or_zero,
+    inverse_or_zero,
+    largest,
+    positive_or_one,
+    probe,
+)
+from jaxadmm._scale.geometry import Site
+from jaxadmm._scale.scaling import Scale
+from jaxadmm._tracing.control import repeat
+from jaxadmm._tuning import Allowances
+
+
+class Changes(NamedTuple):
+    own: Array  # when each variable moves by its magnitude
+    floor: Array  # and when it moves by its floor
+
+
+class Secants(NamedTuple):
+    f: Changes  # of its gradient
+    rows: Changes | None  # of the multipliers' force, unless the rows are linear
+    energy: Array  # E
+
+
+def unmeasured(problem: Problem, x: Array) -> Secants:
+    none = Changes(own=jnp.zeros_like(x), floor=jnp.zeros_like(x))
+    return Secants(f=none, rows=None if problem.A.linear else none, energy=jnp.zeros((), x.dtype))
+
+
+def curvature_share(tol: Array) -> Array:
+    least = jnp.minimum(tol, Allowances.LEAST_ULPS * eps(tol))
+    return jnp.maximum(Allowances.CURVATURE_SHARE * tol, least)
+
+
+def _energy(site: Site, scale: Scale, here: Sample, own: Array) -> Array:
+    forces = finite_or_zero(jnp.abs(here.gradient) + jnp.abs(site.subgradient) + own)
+    return largest(jnp.where(scale.geometry.held, 0, forces * jnp.abs(site.x)))
+
+
+def _root(tol: Array, here: Sample, energy: Array) -> Array:
+    """d_j sqrt(H_jj). A sum of squares hides rounding errors of the size of its own root."""
+    hidden = Allowances.HIDDEN_ERRORS * eps(tol) / curvature_share(tol)
+    return jnp.maximum(Allowances.FLOOR * jnp.sqrt(energy), hidden * jnp.sqrt(jnp.abs(here.value)))
+
+
+def by_curvature(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
+    """A guess, which takes no gradient."""
+    own = scale.curvature * jnp.abs(site.x)
+    energy = _energy(site, scale, here, own)
+    floor = _root(tol, here, energy) * jnp.sqrt(scale.curvature)
+    return unmeasured(problem, own)._replace(f=Changes(own=own, floor=floor), energy=energy)
+
+
+def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
+    """With a copy of the model of their own, since they have no use for its derivatives."""
+    x, (lower, upper), count = site.x, problem.h.bounds(site.x), Allowances.SECANTS
+    length, stiffness = jnp.sqrt(curvature_share(tol)), jnp.sqrt(scale.curvature)
+
+    def add(number: Array, old: Secants) -> Secants:
+        floors = _root(tol, here, old.energy) * inverse_or_zero(stiffness)
+        reach = jnp.where(number < count, jnp.abs(x), floors)
+        move = jnp.clip(length * reach * probe(x, number), (lower - x) / 2, (upper - x) / 2)
+        there = sample(
+            problem, problem.h.project(x + move, positive_or_one(reach)), site.multipliers
+        )
+
+        def added(total: Changes, start: Array, end: Array) -> Changes:
+            change = finite_or_zero(jnp.abs(end - start)) / length
+            return Changes(
+                own=total.own + jnp.where(number < count, change / count, 0),
+                floor=total.floor + jnp.where(number < count, 0, change),
+            )
+
+        f = added(old.f, here.gradient, there.gradient)
+        rows = old.rows and added(old.rows, here.force, there.force)  # type: ignore[arg-type]
+        return Secants(f=f, rows=rows, energy=_energy(site, scale, here, f.own))
+
+    found = repeat(count + Allowances.FLOOR_SECANTS, add, unmeasured(problem, x))
+    # Too small a curvature would make the moves long, and too large a one this bound. So an error
+    # in it can only lower the floor.
+    most = _root(tol, here, found.energy) * stiffness
+
+    def bounded(changes: Changes) -> Changes:
+        return changes._replace(floor=jnp.minimum(changes.floor, most))
+
+    return found._replace(f=bounded(found.f), rows=found.rows and bounded(found.rows))
