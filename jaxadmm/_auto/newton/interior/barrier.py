@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import huge, largest, positive_or_one
+from jaxadmm._numerics.vectors import eps, huge, largest, positive_or_one
 from jaxadmm._tuning import Barrier
 
 Both = tuple[Array, Array]
@@ -133,9 +133,15 @@ def moved(bounds: Bounds, point: Point, step: Point, primal: Array, dual: Array)
     def along(length: Array, values: Both, changes: Both) -> Both:
         return values[0] + length * changes[0], values[1] + length * changes[1]
 
+    gaps, x = along(primal, point.gaps, step.gaps), point.x + primal * step.x
+    # x may be too coarse for the step. A row would then ask again for what the gap has given.
+    for side, gap, paired in zip(
+        (bounds.lower, bounds.upper), (gaps[0][0], -gaps[0][1]), bounds.paired[0], strict=False
+    ):
+        x = jnp.where(paired & (jnp.abs(gap) < eps(x) ** 0.5 * jnp.abs(side)), side + gap, x)
     return Point(
-        x=jnp.clip(point.x + primal * step.x, bounds.lower, bounds.upper),
-        gaps=along(primal, point.gaps, step.gaps),
+        x=jnp.clip(x, bounds.lower, bounds.upper),
+        gaps=gaps,
         duals=along(dual, point.duals, step.duals),
     )
 

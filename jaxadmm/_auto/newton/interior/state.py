@@ -19,7 +19,7 @@ from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dot, eps, largest, positive_or_one, root_mean_square
+from jaxadmm._numerics.vectors import clear_of, dot, eps, largest, positive_or_one, root_mean_square
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tuning import Barrier
 
@@ -172,6 +172,10 @@ def localise(setting: Setting, state: Interior, jacobian: Operator) -> tuple[Loc
         unit = jnp.where(phase.restoring, violation, unit)
         energy = jnp.where(phase.restoring, phase.penalty * violation, energy)
         primal -= give(state) * point.multipliers
+        # The rows are evaluated a rounding error inside the bounds, and no step can mend that.
+        shift = jnp.abs(clear_of(point.x, bounds.lower, bounds.upper) - point.x)
+        blur = 2 * J.row_terms(shift)
+        primal -= jnp.clip(primal, -blur, blur)
     price = energy * jnp.maximum(root_mean_square(point.multipliers * slopes / energy), 1)
     dual, mu = gradient + barrier.force(point.duals[0]), barrier.duality_measure(bounds, point)
     error = jnp.maximum(largest(jnp.abs(primal) / lengths), mu / energy) / unit
