@@ -335,7 +335,7 @@ class Allowances:
     LEAST_ULPS = 100  # unless that would ask for x to fewer rounding errors than this
     FLOOR = 1e-2  # an entry that vanishes is measured as this share of what its neighbours notice
     HOPS = 3  # rows so many steps away may give that floor
-    RESIDUE = 1e-14  # of its neighbours: a right-hand side this small is a zero that was computed
+    RESIDUE = 1e-12  # of those levels: a side this small may be a zero that was computed
     HIDDEN_ERRORS = 4  # of rounding, in each residual of a sum of squares
 
 
@@ -356,6 +356,7 @@ class Sizes:
     APPROACH = 1e-2  # curvature is measured at this share of its last distance to a bound, or more
     OUTLIER = 4.0  # a variable may exceed its size by this factor
     FADED = 1e-4  # rows keep this share of the size that x once had
+    RESIDUE = 1e-14  # of the largest row: a right-hand side this small says nothing of a size
     FAR = 1e3  # a bound so many times further off than what is known says nothing of a size
     HOPS = 3  # rows this many steps away have a say in a variable's size
     POWER_STEPS = 2  # the line search mends what so few leave

@@ -30,12 +30,13 @@ from jaxadmm._core.interface import (
     Sweep,
     Update,
 )
-from jaxadmm._core.solution import Resume
+from jaxadmm._core.solution import Midway, Resume, Source
 from jaxadmm._model.evaluation import Expansion, Request, Sample
 from jaxadmm._model.operators import CACHED
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows, normalised_rows
 from jaxadmm._scale.scaling import Scale
+from jaxadmm._tracing.control import select
 from jaxadmm._tracing.pytree import static
 from jaxadmm._tuning import Rules
 
@@ -93,6 +94,9 @@ class Auto(Method):
             gait = Gait(mu=warm.learnt.mu, damping=warm.learnt.damping, radius=warm.learnt.radius)
         if self._refines(problem):
             state = self._kind(problem).blank(problem, recipe, x)
+            if warm is not None and warm.midway is not None:
+                resumed = self._kind(problem).resumed(state, warm.midway)
+                state = select(warm.source == Source.MIDWAY.value, resumed, state)
             planned = schedule.first(self._budget(problem), state, gait, x, warm is not None)
         memory = Memory(
             units=Units(
@@ -130,6 +134,12 @@ class Auto(Method):
     def _gait(self, problem: Problem, iterate: Iterate) -> Gait:
         planned = iterate.memory.schedule
         return super()._gait(problem, iterate) if planned is None else planned.gait
+
+    def _midway(self, problem: Problem, iterate: Iterate, nothing: Midway) -> Midway:
+        if (planned := iterate.memory.schedule) is None:
+            return nothing
+        going = planned.begun & planned.active & ~planned.progress.failed
+        return select(going, self._kind(problem).midway(problem, planned.state, nothing), nothing)
 
     def _sweep(
         self,

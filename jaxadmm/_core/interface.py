@@ -9,7 +9,7 @@ from jax import Array
 from jaxadmm._arguments import checks
 from jaxadmm._compiling.targets import Target
 from jaxadmm._core.certificate import Candidate, Point, Reading
-from jaxadmm._core.solution import Resume, Stats
+from jaxadmm._core.solution import Midway, Resume, Stats
 from jaxadmm._model.evaluation import Expansion, Request, Sample
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.limits import Limits
@@ -129,6 +129,9 @@ class Method(Node):
 
     def _gait(self, problem: Problem, iterate: Iterate) -> Gait:
         return Gait(*[jnp.zeros_like(iterate.penalty)] * len(Gait._fields))
+
+    def _midway(self, problem: Problem, iterate: Iterate, nothing: Midway) -> Midway:
+        return nothing
 
     def _sweep(
         self,

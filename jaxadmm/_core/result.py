@@ -7,7 +7,7 @@ from jaxadmm._core import history, kinks, progress, warm_start
 from jaxadmm._core.certificate import Point
 from jaxadmm._core.interface import Task
 from jaxadmm._core.messages import Reason
-from jaxadmm._core.solution import Cause, Resume, Solution, Source, Status
+from jaxadmm._core.solution import Cause, Midway, Resume, Solution, Source, Status
 from jaxadmm._core.state import State
 from jaxadmm._model.layout import split
 from jaxadmm._model.problem import Problem
@@ -30,7 +30,7 @@ def finish(task: Task, rows: Rows, state: State) -> Solution:
         success=status == Status.CONVERGED.value,
         stats=state.totals,
         history=None if state.recorder is None else state.recorder.rows,
-        _resume=_resume(task, rows, state),
+        _resume=_resume(task, rows, state, point),
         _cause=_cause(task.problem, state),
     )
     if task.verbose:
@@ -54,18 +54,28 @@ def _returned(state: State) -> Point:
     return select(last, latest, state.best.point)
 
 
-def _resume(task: Task, rows: Rows, state: State) -> Resume:
+def _resume(task: Task, rows: Rows, state: State, point: Point) -> Resume:
     iterate, cut_short = state.iterate, state.status == Status.MAX_ITER.value
-    source = Source.after(state.status)
+    learnt, source = warm_start.learnt(task, state), Source.after(state.status)
+    x, multipliers = iterate.x, rows.to_user(iterate.multipliers)
+    midway = learnt and Midway.nothing(x, multipliers)
+    if state.budget is not None:
+        ran_out = _ran_out(state)
+        x, multipliers = select(ran_out, (point.x, point.multipliers), (x, multipliers))
+        source = jnp.where(ran_out, Source.MIDWAY.value, source)
+        if midway is not None:
+            midway = midway._replace(objective=point.objective, feasibility=point.feasibility)
+            midway = task.method._midway(task.problem, iterate, midway)
     return Resume(
-        x=iterate.x,
-        multipliers=rows.to_user(iterate.multipliers),
+        x=x,
+        multipliers=multipliers,
         penalty=jnp.where(cut_short, iterate.penalty, state.stats.penalty),
         stepsizes=iterate.stepsizes,
         scaled=jnp.bool_(task.method._scaled),
         scale=state.scale,
-        learnt=warm_start.learnt(task, state),
-        source=source if state.budget is None else source * ~_ran_out(state),
+        learnt=learnt,
+        source=source,
+        midway=midway,
     )
 
 

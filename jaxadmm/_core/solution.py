@@ -5,6 +5,7 @@ import textwrap
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -88,12 +89,36 @@ class Learnt(NamedTuple):
         return cls(**vectors, **flags, **numbers, lengths=rows, row_squares=rows)
 
 
+class Midway(NamedTuple):
+    """Where Newton steps were when a budget ran out. The returned point is only rounded from it.
+
+    Like `Learnt`, its shapes depend on the problem's alone.
+    """
+
+    x: Any
+    subgradient: Any
+    multipliers: Any
+    penalty: Any  # of semismooth steps, or zero if there were none under way
+    mu: Any  # likewise, of interior-point steps
+    projections: Any  # as in their state
+    objective: Any  # these two of the returned point: they show if the problem has changed since
+    feasibility: Any
+
+    @classmethod
+    def nothing(cls, x: Any, multipliers: Any) -> Self:
+        xp = jnp if is_traced((x, multipliers)) else np
+        zeros = xp.zeros_like(x)
+        vectors = zeros, zeros, xp.zeros_like(multipliers)
+        return cls(*vectors, *[zeros[..., 0]] * (len(cls._fields) - len(vectors)))
+
+
 class Source(enum.IntEnum):
     """Where a warm start finds its point."""
 
     FIELDS = 0  # the public ones
     ITERATE = 1  # the run had gone beyond its best point
     NOTHING = 2  # the point is only evidence against its own problem
+    MIDWAY = 3  # the public ones, and `Midway` too if they are still those of `Resume`
 
     @classmethod
     def after(cls, status: Any) -> Any:
@@ -114,6 +139,7 @@ class Resume(NamedTuple):
     centre: Any = None  # likewise, the point of the central path that `smoothing` asks for
     learnt: Learnt | None = None
     source: Any = None
+    midway: Midway | None = None
 
 
 class Cause(NamedTuple):
@@ -175,14 +201,15 @@ class Solution(Node):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the last fields."""
         vars(self).update(dict.fromkeys(("multipliers_g", "multipliers_g_ub")) | state)
-        if "_cause" in state:
-            return
         old, status = self._resume, np.asarray(self.status)
-        learnt = None if isinstance(old.x, list) else Learnt.nothing(old.x, old.multipliers)
-        vars(self).update(
-            _resume=old._replace(learnt=learnt, source=Source.after(status)),
-            _cause=Cause(reason=0 * status, rows=np.zeros(old.multipliers.shape, bool)),
-        )
+        if "_cause" not in state:
+            learnt = None if isinstance(old.x, list) else Learnt.nothing(old.x, old.multipliers)
+            old = old._replace(learnt=learnt, source=Source.after(status))
+            rows = np.zeros(old.multipliers.shape, bool)
+            vars(self)["_cause"] = Cause(reason=0 * status, rows=rows)
+        if old.learnt is not None and old.midway is None:
+            old = old._replace(midway=Midway.nothing(old.learnt.sizes, old.multipliers))
+        vars(self)["_resume"] = old
 
     @property
     def _multipliers(self) -> Array:

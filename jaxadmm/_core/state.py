@@ -71,6 +71,7 @@ class Attempt(NamedTuple):
     kind: Array
     x0: Array
     recalled: Array  # the scale is the last solve's, and stands in for the first measurement
+    midway: Array  # it goes on where a budget stopped the last solve
     distance: Array  # of a warm start from a solution, in that scale
     earlier: tuple[Array, ...]  # the `counts` of the attempts before it
 

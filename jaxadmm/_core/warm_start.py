@@ -31,7 +31,7 @@ def start(task: Task, rows: Rows) -> State:
     warm = _merged(problem, task.warm)
     broken = anywhere(~jnp.isfinite(jnp.concatenate([warm.x, warm.multipliers])))
     state = state_at(task, rows, warm.x, warm)
-    attempt = _attempt(state, WARM, x0)
+    attempt = _attempt(state, WARM, x0)._replace(midway=warm.source == Source.MIDWAY.value)
     if warm.learnt is not None and task.method._scaled:
         known = ~anywhere(~(warm.learnt.sizes > 0))
         scale = select(known, _recalled(state.scale, warm.learnt), state.scale)
@@ -46,6 +46,7 @@ def _attempt(state: State, kind: int, x0: Array) -> Attempt:
             kind=jnp.int32(kind),
             x0=x0,
             recalled=jnp.bool_(False),
+            midway=jnp.bool_(False),
             distance=jnp.zeros((), x0.dtype),
             earlier=state.stats.counts,
         ),
@@ -58,8 +59,12 @@ def _merged(problem: Problem, warm: WarmStart) -> Resume:
     resume, layout = warm.resume, problem.layout
     given = layout.flatten(warm.x), join([problem.b[:0], *warm.multipliers])
     ahead = resume.source == Source.ITERATE.value
-    x, multipliers = select(ahead, (_flat(layout, resume.x), resume.multipliers), given)
-    return resume._replace(x=x, multipliers=problem.clamp(multipliers))
+    kept = _flat(layout, resume.x), resume.multipliers
+    x, multipliers = select(ahead, kept, given)
+    edited = anywhere(jnp.concatenate(kept) != jnp.concatenate(given))
+    edited &= resume.source == Source.MIDWAY.value
+    source = jnp.where(edited, Source.FIELDS.value, resume.source)
+    return resume._replace(x=x, multipliers=problem.clamp(multipliers), source=source)
 
 
 def _flat(layout: Layout, x: Array | list[Array]) -> Array:
@@ -118,6 +123,7 @@ def appraised(task: Task, rows: Rows, state: State) -> State:
 
 
 def _appraise(task: Task, rows: Rows, state: State) -> State:
+    assert state.attempt is not None
     problem, at, scale, candidate = task.problem, state.at, state.scale, state.candidate
     force = at.gradient + at.pull(rows.user, candidate.multipliers)
     subgradient = resisting(problem, at.x, force, scale.metric)
@@ -126,9 +132,11 @@ def _appraise(task: Task, rows: Rows, state: State) -> State:
         root_mean_square((force + subgradient) / (scale.metric * scale.geometry.sizes)),
         root_mean_square(violation / positive_or_one(scale.geometry.lengths)),
     )
+    # A run that a budget cut short may be far from a solution, and yet well on its way.
+    distance = jnp.where(state.attempt.midway & jnp.isfinite(distance), 0, distance)
     state = state._replace(
         candidate=candidate._replace(subgradient=subgradient, step=0 * candidate.step),
-        attempt=state.attempt and state.attempt._replace(distance=distance),
+        attempt=state.attempt._replace(distance=distance),
     )
     return abandoned(state, ~(distance <= WarmStarts.FAR))
 

@@ -53,9 +53,10 @@ def floors_of(tol: Array, sums: Sums, entries: Entries) -> Floors:
 
     magnitudes = entries.magnitudes
     levels, terms = repeat(Allowances.HOPS, spread, (jnp.zeros_like(magnitudes), sums.holding))
-    visible = sums.sides + sums.of(jnp.where(magnitudes > Allowances.FLOOR * levels, magnitudes, 0))
-    near, residue = sums.of(jnp.where(entries.movable, levels, 0)), Allowances.RESIDUE * terms
-    # Whatever its terms, a sum is also excused the rounding errors of its neighbours.
-    rounding = jnp.maximum(residue, jnp.minimum(eps(tol), tol) * near)
-    limits = jnp.where(visible <= rounding, tol * Allowances.FLOOR * near, 0)
+    visible = sums.of(jnp.where(magnitudes > Allowances.FLOOR * levels, magnitudes, 0))
+    near, share = sums.of(jnp.where(entries.movable, levels, 0)), Allowances.FLOOR * tol
+    # Any sum is excused the rounding errors of its neighbours, and so is a side that is only that.
+    residue = jnp.minimum(Allowances.RESIDUE, share) * jnp.where(visible == 0, terms, near)
+    rounding = jnp.maximum(residue, jnp.minimum(eps(tol), share) * near)
+    limits = jnp.where(visible + sums.sides <= rounding, share * near, 0)
     return Floors(levels=levels, terms=terms, limits=jnp.maximum(limits, rounding))

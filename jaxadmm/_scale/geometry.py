@@ -20,7 +20,7 @@ from jaxadmm._numerics.vectors import (
 from jaxadmm._scale.equilibration import balance_columns
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import repeat
-from jaxadmm._tuning import Allowances, Sizes
+from jaxadmm._tuning import Sizes
 
 
 class Site(NamedTuple):
@@ -101,7 +101,7 @@ def _levels(problem: Problem, rows: Rows, site: Site, total: Array) -> tuple[Arr
     magnitudes = jnp.maximum(jnp.abs(site.x), Sizes.FADED * site.first_magnitudes)
     present = jnp.sqrt(A.row_squares(magnitudes))
     levels = jnp.maximum(needed, present) / rows.norms
-    real = levels > Allowances.RESIDUE * largest(levels)
+    real = levels > Sizes.RESIDUE * largest(levels)
     needed, levels = jnp.where(real, needed, 0), jnp.where(real, levels, 0)
 
     def spread(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

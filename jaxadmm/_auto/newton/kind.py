@@ -9,6 +9,7 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Gait, Iterate, Situation
+from jaxadmm._core.solution import Midway
 from jaxadmm._model.evaluation import Expansion, Request
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows
@@ -81,6 +82,12 @@ class Kind(Protocol):
 
     def blank(self, problem: Problem, recipe: Recipe, x: Array) -> Any:
         """A state that only has the right shapes."""
+
+    def midway(self, problem: Problem, state: Any, nothing: Midway) -> Midway:
+        """What the next solve needs in order to go on from this state."""
+
+    def resumed(self, blank: Any, midway: Midway) -> Any:
+        """A blank state that holds it, for the first `open`."""
 
     def measured(self, state: Any, scale: Scale, first: Array) -> Any: ...
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._auto.newton.interior.central_path import Centre
+from jaxadmm._auto.newton.interior.central_path import Centre, bending_of_rows, widened
 from jaxadmm._model.hessians import Shifted
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import positive_or_one
+from jaxadmm._numerics.vectors import eps, positive_or_one
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._transforms.derivative.optimum import Optimum, optimum_at
 
@@ -51,12 +51,16 @@ def centred(problem: Problem, centre: Centre, scale: Scale, mu: Array) -> tuple[
     )
     prices = positive_or_one(multipliers)
     optimum = optimum_at(without_bounds(problem), x, multipliers, 0 * x, scale)
-    scale, curvature = optimum.scale, lax.stop_gradient(stiffness)
+    scale = optimum.scale
+    curvature = scale.curvature + lax.stop_gradient(stiffness)
+    rows = lax.stop_gradient(bending_of_rows(problem, optimum.jacobian, multipliers, mu))
+    scale = lax.stop_gradient(widened(scale, optimum.jacobian, curvature + rows, mu))
+    # The units must not be so long, as a far bound would make them, that the rows seem rigid.
+    least = jnp.clip(barrier.mu / lax.stop_gradient(x) ** 2, eps(x) ** 0.5 * rows, rows)
+    curvature = jnp.maximum(curvature, least)
     return optimum._replace(
         subgradient=jnp.where(problem.h.smoothed(), 0, centre.subgradient),
         hessian=Shifted(optimum.hessian, stiffness),
-        scale=scale._replace(
-            curvature=scale.curvature + curvature, metric=jnp.maximum(scale.metric, curvature)
-        ),
+        scale=scale._replace(curvature=curvature, metric=jnp.maximum(scale.metric, curvature)),
         give=jnp.where(soft, barrier.mu / prices / prices, 0),
     ), barrier

@@ -25,9 +25,10 @@ from jaxadmm._auto.newton.interior.steps import setting_for
 from jaxadmm._auto.newton.interior.turns import Turn
 from jaxadmm._auto.newton.kind import no_progress
 from jaxadmm._auto.recipe import Recipe
-from jaxadmm._model.evaluation import Expansion, evaluate, sample
+from jaxadmm._model.evaluation import Expansion, evaluate, linearised, with_force
+from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, largest, maxima, positive_or_one
+from jaxadmm._numerics.vectors import eps, inverse_or_zero, largest, maxima, positive_or_one
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tracing.control import loop, when
 from jaxadmm._tuning import CentralPath, Saddles
@@ -48,15 +49,34 @@ def nowhere(x: Array, multipliers: Array) -> Centre:
     )
 
 
+def bending_of_rows(problem: Problem, jacobian: Operator, multipliers: Array, mu: Array) -> Array:
+    """The diagonal of the Hessian of the barrier on the rows, where their slacks are mu / y."""
+    return jacobian.column_squares(jnp.where(problem.is_equality(), 0, multipliers)) / mu
+
+
+def widened(scale: Scale, jacobian: Operator, curvature: Array, mu: Array) -> Scale:
+    """A variable may be zero at the solution, but the barrier moves it by sqrt(mu / curvature)."""
+    old = scale.geometry
+    sizes = jnp.maximum(old.sizes, jnp.sqrt(mu * inverse_or_zero(curvature)))
+    lengths = jnp.maximum(old.lengths, jnp.sqrt(jacobian.row_squares(sizes)))
+    metric = jnp.maximum(scale.metric * (old.sizes / sizes) ** 2, scale.curvature)
+    metric = jnp.where(sizes > old.sizes, jnp.maximum(metric, mu / sizes**2), scale.metric)
+    return scale._replace(geometry=old._replace(sizes=sizes, lengths=lengths), metric=metric)
+
+
 def follow(
     problem: Problem, recipe: Recipe, scale: Scale, solved: tuple[Array, Array, Array], mu: Array
 ) -> Centre:
     """`solved` holds a solution's x, multipliers and residual."""
     (x, multipliers, residual), count = solved, problem.b.size
     problem = problem._replace(h=problem.h._replace(softened=True))
-    setting = setting_for(problem, dataclasses.replace(recipe, central=True), Frame.of(scale))
-    at = sample(problem, x, multipliers)
+    at, tangent = linearised(problem, x)
+    at = with_force(at, tangent, multipliers)
     subgradient = residual - at.gradient - at.pull(problem.A, multipliers)
+    jacobian = tangent.holding(tangent.varying_entries())
+    curvature = scale.curvature + bending_of_rows(problem, jacobian, multipliers, mu)
+    scale = widened(scale, jacobian, curvature + subgradient**2 / mu, mu)
+    setting = setting_for(problem, dataclasses.replace(recipe, central=True), Frame.of(scale))
     state = crossover.with_duals(
         setting, crossover.begin(setting, at), subgradient, multipliers, mu
     )
@@ -100,8 +120,15 @@ def _error(setting: Setting, state: Interior, near: Local, slopes: Slopes) -> Ar
     )
     sizes, curvature = state.region.sizes, barrier.stiffness(bounds, point)[0] + state.diagonal
     reach = jnp.where(curvature > 0, jnp.sqrt(mu / positive_or_one(curvature)), sizes)
-    dual = beyond_rounding(slopes.dual, near.price / sizes) * jnp.minimum(reach, sizes) / mu
+    J, y, x = slopes.jacobian, jnp.abs(point.multipliers), jnp.abs(point.x)
+    # The sizes are guesses, so they may only add to the error. Rounding goes by the real terms.
+    whole = curvature + J.column_squares(jnp.where(bounds.paired[1], y, 0)) / mu
+    reach = jnp.maximum(jnp.minimum(reach, sizes), jnp.sqrt(mu * inverse_or_zero(whole)))
+    forces = jnp.abs(state.values.gradient) + J.column_terms(y) + state.diagonal * x
+    forces += state.penalty * setting.scale.metric * jnp.where(problem.h.formed(), 0, x)
+    dual = beyond_rounding(slopes.dual, forces + point.duals[0].sum(0)) * reach / mu
     outside = jnp.abs(setting.envelope(state).pull(problem, point.x)[1] - point.x) / sizes
-    weights = jnp.maximum(jnp.abs(point.multipliers) / mu, 1 / near.lengths)
-    primal = beyond_rounding(near.primal, near.lengths) * weights
+    weights = jnp.maximum(y / mu, 1 / near.lengths)
+    terms = J.row_terms(x) + jnp.where(bounds.paired[1], point.gaps[1], 0)
+    primal = beyond_rounding(near.primal, terms) * weights
     return largest(jnp.stack([*maxima(*own, dual, outside), *maxima(rows, primal)]))

@@ -109,6 +109,19 @@ def warmed(
     )
 
 
+def continued(setting: Setting, cold: Interior, last: Interior, gait: Gait) -> Interior:
+    """From the inner point of a solve that a budget cut short, as `last` holds it."""
+    x, count = setting.problem.h.project(last.point.x), setting.problem.b.size
+    state = cold._replace(point=cold.point._replace(x=x), projections=last.projections)
+    state = with_duals(
+        setting, state, last.subgradient, last.point.multipliers[:count], last.entry.mu
+    )
+    return state._replace(
+        region=cold.region.recalling(gait.radius, gait.mu > Crossover.WARM_MU),
+        damping=cold.damping._replace(weight=gait.damping),
+    )
+
+
 def gait_of(setting: Setting, state: Interior, near: Local) -> Gait:
     """`near` is where its last step began."""
     mu = barrier.duality_measure(setting.bounds, state.point) / near.energy

@@ -19,14 +19,16 @@ from jaxadmm._auto.newton.interior.turns import Turn
 from jaxadmm._auto.newton.kind import Budget, Context, Progress, Proposal, no_progress
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._compiling.stages import hot_stage
-from jaxadmm._core.certificate import Candidate
+from jaxadmm._core.certificate import Candidate, violations
+from jaxadmm._core.solution import Midway
 from jaxadmm._linear.choice import solver_for
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.evaluation import Expansion, Order, Request, request, unsampled
 from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import dot, eps, norm, put, tiny
 from jaxadmm._scale.scaling import Scale, unmeasured
 from jaxadmm._tracing.control import select, when
-from jaxadmm._tuning import InteriorPoint, Projection
+from jaxadmm._tuning import Barrier, InteriorPoint, Projection
 
 
 class State(NamedTuple):
@@ -70,8 +72,50 @@ def blank(problem: Problem, recipe: Recipe, x: Array) -> State:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(made))
 
 
+def midway(problem: Problem, state: State, nothing: Midway) -> Midway:
+    interior, point = state.interior, state.interior.point
+    mu = barrier.duality_measure(barrier.bounds_of(problem, point.x), point)
+    mu = jnp.maximum(mu, tiny(mu))
+    return nothing._replace(
+        x=point.x,
+        subgradient=barrier.force(point.duals[0]) + interior.subgradient,
+        multipliers=point.multipliers[: problem.b.size],
+        mu=jnp.where(
+            interior.phase.restoring, 0, jnp.where(interior.entry.due, interior.entry.mu, mu)
+        ),
+        projections=interior.projections.astype(mu.dtype),
+    )
+
+
+def resumed(blank: State, midway: Midway) -> State:
+    old = blank.interior
+    duals = old.point.duals[0], put(old.point.multipliers, 0, midway.multipliers)
+    interior = old._replace(
+        point=old.point._replace(x=midway.x, duals=duals),
+        subgradient=midway.subgradient,
+        entry=old.entry._replace(mu=midway.mu),
+        projections=midway.projections.astype(jnp.int32),
+        values=old.values._replace(value=midway.objective),
+        phase=old.phase._replace(violation=midway.feasibility),
+    )
+    return blank._replace(interior=interior)
+
+
 def measured(state: State, scale: Scale, first: Array) -> State:
     return state._replace(frame=select(first, Frame.of(scale), state.frame))
+
+
+def _is_unchanged(context: Context, last: Interior) -> Array:
+    """A barrier that has all but vanished could not follow a change of the data."""
+    problem, rows, _, _, now = context
+    at, y = now.at, now.candidate.multipliers
+    objective = at.value + problem.h.value(at.x)
+    feasibility = norm(violations(problem, at.rows(rows.user) - problem.b, y))
+    errors = Barrier.ROUNDING_ERRORS * eps(objective)
+    work = jnp.abs(objective) + dot(jnp.abs(at.gradient), jnp.abs(at.x))
+    terms = feasibility + norm(now.scale.geometry.lengths)
+    same = jnp.abs(objective - last.values.value) <= errors * work
+    return same & (jnp.abs(feasibility - last.phase.violation) <= errors * terms)
 
 
 def open(context: Context) -> tuple[Run, Request]:
@@ -90,6 +134,10 @@ def open(context: Context) -> tuple[Run, Request]:
         duals = now.candidate.subgradient, rows.to_user(iterate.multipliers)
         cold = crossover.begin(setting, select(old.first, start, here))
         warm = crossover.warmed(setting, cold, *duals, old.gait, resumed=now.stats.iterations == 0)
+        if recipe.resumable:
+            going = (now.stats.iterations == 0) & (state.entry.mu > 0)
+            going &= _is_unchanged(context, state)
+            warm = select(going, crossover.continued(setting, cold, state, old.gait), warm)
         return select(old.warm, warm, cold), no_progress(least)
 
     state, progress = when(old.active & ~old.begun, begin, (state, old.progress))

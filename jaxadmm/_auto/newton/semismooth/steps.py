@@ -15,6 +15,7 @@ from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._compiling.stages import hot_stage, stage
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Gait
+from jaxadmm._core.solution import Midway
 from jaxadmm._model.evaluation import Expansion, Order, Request, Sample, request
 from jaxadmm._model.hessians import FEW
 from jaxadmm._model.problem import Problem
@@ -62,7 +63,23 @@ def budget(problem: Problem, recipe: Recipe) -> Budget:
 
 
 def blank(problem: Problem, recipe: Recipe, x: Array) -> State:
-    return State(newton=subproblem.begin(x, jnp.zeros_like(problem.b)), x=x, idle=jnp.int32(0))
+    newton = subproblem.begin(x, jnp.zeros_like(problem.b))
+    return State(newton=newton._replace(penalty=0 * newton.penalty), x=x, idle=jnp.int32(0))
+
+
+def midway(problem: Problem, state: State, nothing: Midway) -> Midway:
+    newton = state.newton
+    return nothing._replace(
+        x=state.x + newton.move,
+        subgradient=newton.subgradient,
+        multipliers=newton.multipliers,
+        penalty=newton.penalty,
+    )
+
+
+def resumed(blank: State, midway: Midway) -> State:
+    move, newton = midway.x - blank.x, subproblem.begin(midway.subgradient, midway.multipliers)
+    return blank._replace(newton=newton._replace(move=move, anchor=move, penalty=midway.penalty))
 
 
 def measured(state: State, scale: Scale, first: Array) -> State:
@@ -72,6 +89,9 @@ def measured(state: State, scale: Scale, first: Array) -> State:
 def open(context: Context) -> tuple[Run, Request]:
     old, now, no = context.iterate.memory.schedule, context.now, jnp.bool_(False)
     newton = subproblem.begin(finite_or_zero(now.candidate.subgradient), now.candidate.multipliers)
+    if context.recipe.resumable:
+        going = (now.stats.iterations == 0) & (old.state.newton.penalty > 0)
+        newton = select(going, old.state.newton, newton)
     kept = old.warm & (old.gait.damping > 0)
     newton = newton._replace(damping=jnp.where(kept, old.gait.damping, newton.damping))
     state = select(
