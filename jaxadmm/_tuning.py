@@ -401,6 +401,7 @@ class Derivative:
     """Its units, its checks, and the solver for its system."""
 
     LEAST_ERROR_POWER = 2 / 3  # multipliers are taken to be no more exact than eps to this power
+    LEAST_SIZE, MOST_SIZE = 0.1, 100.0  # times its level: a guessed size beyond these is wrong
     MOST_DOUBT = 0.05  # of the answer, that the error in the multipliers may account for
     DOMINANT = 1.5  # rows' worth: a variable that outweighs the rest in more makes them look alike
     ROUNDING_ERRORS = 64  # in the change of a row

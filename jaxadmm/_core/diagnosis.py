@@ -12,7 +12,7 @@ from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import (
     anywhere,
-    dot,
+    dots,
     eps,
     finite_or_zero,
     huge,
@@ -28,6 +28,7 @@ class Origin(NamedTuple):
 
     x: Array
     objective: Array  # after the first sweep
+    offset: Array  # the rows' largest, likewise
     sizes: Array  # for each variable, the most that x0, b, h and the first step make of it
 
 
@@ -39,7 +40,8 @@ def origin(problem: Problem, rows: Rows, x: Array) -> Origin:
     size = functools.reduce(jnp.maximum, terms, jnp.maximum(1, most(x)))
     sides = most(jnp.where(problem.b < huge(x), problem.b, 0) / rows.norms)
     sizes = jnp.maximum(size, sides * rows.columns)
-    return Origin(x=x, objective=jnp.full((), jnp.inf, x.dtype), sizes=sizes)
+    inf = jnp.full((), jnp.inf, x.dtype)
+    return Origin(x=x, objective=inf, offset=inf, sizes=sizes)
 
 
 def _real(leaf: Array) -> bool:
@@ -48,7 +50,10 @@ def _real(leaf: Array) -> bool:
 
 def remember(origin: Origin, reading: Reading) -> Origin:
     unset = ~jnp.isfinite(origin.objective)
-    return origin._replace(objective=jnp.where(unset, reading.point.objective, origin.objective))
+    return origin._replace(
+        objective=jnp.where(unset, reading.point.objective, origin.objective),
+        offset=jnp.where(unset, largest(jnp.abs(reading.offsets)), origin.offset),
+    )
 
 
 def has_nan(problem: Problem, rows: Rows) -> Array:
@@ -68,13 +73,23 @@ def escape(
     horizon = jnp.minimum(Evidence.GONE * origin.sizes, farthest)
     magnitude = jnp.abs(point.x)
     fall = origin.objective - point.objective
-    promised = dot(point.residual, origin.x - point.x)
+    far, work = magnitude > Evidence.FAR * origin.sizes, point.residual * (origin.x - point.x)
+    ones = jnp.ones_like(work)
+    promised, outer, terms = dots(
+        (work, ones), (jnp.where(far, work, 0), ones), (jnp.abs(reading.at.gradient), magnitude)
+    )
     downhill = (fall > 0) & (promised >= Evidence.STILL_FALLING * fall)
     violation = largest(jnp.abs(problem.clamp(reading.offsets)) / rows.norms)
     beyond, travelled, grown = maxima(
         *(magnitude / v for v in (horizon, rows.columns, origin.sizes))
     )
-    gone = (beyond > 1) & (violation <= Evidence.NEARLY_FEASIBLE * travelled)
+    gone = beyond > 1
+    if not problem.A.linear:  # their squares may overflow first
+        vast = jnp.maximum(farthest, Evidence.FAR * origin.offset)
+        gone |= (largest(jnp.abs(reading.offsets)) > vast) & (grown > Evidence.GONE**0.5)
+    gone &= violation <= Evidence.NEARLY_FEASIBLE * travelled
+    # x may also drift far where f is flat.
+    gone &= (outer >= Evidence.STILL_FALLING * fall) & (fall > eps(fall) ** 0.5 * terms)
     plunged = jnp.bool_(False)
     if float(jnp.finfo(fall.dtype).max) > Evidence.PLUNGE:
         plunged = reading.feasible & (fall > Evidence.PLUNGE * (1 + jnp.abs(origin.objective)))

@@ -234,6 +234,14 @@ class Composite(Node):
 
         return self._join(self._each(part, x, subgradient))
 
+    def balancing(self, x: Array, subgradient: Array, force: Array) -> Array:
+        """`subgradient`, but where h is a box, the one at x that best cancels the force."""
+        lower, upper = self.bounds(x)
+        best = jnp.clip(
+            -force, jnp.where(x == lower, -jnp.inf, 0), jnp.where(x == upper, jnp.inf, 0)
+        )
+        return jnp.where(self._entries([term._exact for term in self.terms]), best, subgradient)
+
     def totals(self, values: Array) -> Array:
         """For each entry, the sum of `values` over those that its term joins it to."""
         return self._join(

@@ -58,11 +58,13 @@ def balance_columns(
     return loop(lambda c: c[1] & (c[0] < Equilibration.MOST_PASSES), balance, start)[2]
 
 
-def curvatures(hessian: Hessian, sizes: Array, guess: Array) -> tuple[Array, Array]:
+def curvatures(
+    hessian: Hessian, sizes: Array, guess: Array, free: Array | bool = True
+) -> tuple[Array, Array]:
     """Each variable's curvature m, such that H / sqrt(m m^T) has rows of unit norm, or zero.
 
     This is Ruiz's iteration from m = `guess`. Unless the entries are at hand, the norms are
-    estimated from random products, whose number it also gives.
+    estimated from random products, whose number it also gives. Only `free` variables count.
     """
     directions = typed_as(_directions(guess), guess)
     # The mean magnitude of a sum with random signs is this much of its terms' norm.
@@ -76,7 +78,7 @@ def curvatures(hessian: Hessian, sizes: Array, guess: Array) -> tuple[Array, Arr
 
     def balance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, products, _, metric, _ = carry
-        lengths, taken = norms(jax.lax.rsqrt(metric))
+        lengths, taken = norms(jnp.where(free, jax.lax.rsqrt(metric), 0))
         level = geometric_mean(lengths, 1)
         # A common factor is right after one pass, so only the spread calls for another.
         spread = jnp.where(lengths > 0, lengths / level, 1)

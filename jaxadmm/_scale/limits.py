@@ -86,25 +86,24 @@ def noise_of(tol: Array, norms: Norms, secants: Secants) -> Noise:
 
 def limits_at(problem: Problem, tol: Array, found: Measured) -> tuple[Allowance, Array]:
     """And the level of each variable, as in `floors`."""
-    site, A = found.site, found.jacobian
-    rows = jnp.abs(found.sides) + A.row_terms(jnp.abs(site.x))
-    offsets = found.here.rows(A) - problem.b
-    holding = jnp.abs(offsets) <= jnp.sqrt(tol) * rows
-    active = problem.is_equality() | (site.multipliers > 0)
-    floors = _row_floors(problem, tol, found, jnp.where(holding, rows, 0), active | (offsets > 0))
+    (floors, terms), x = row_floors(problem, tol, found), found.site.x
     allowance = Allowance(
-        relative=jnp.full_like(site.x, tol),
-        stationarity=_column_limits(problem, tol, found, floors.levels, active),
-        rows=jnp.maximum(tol * rows, floors.limits),
+        relative=jnp.full_like(x, tol),
+        stationarity=_column_limits(problem, tol, found, floors.levels),
+        rows=jnp.maximum(tol * terms, floors.limits),
     )
     return allowance, floors.levels
 
 
-def _row_floors(
-    problem: Problem, tol: Array, found: Measured, holding: Array, active: Array
-) -> Floors:
-    """f's curvature and an active term give levels too. A cost can only lower one."""
+def _is_active(problem: Problem, site: Site) -> Array:
+    return problem.is_equality() | (site.multipliers > 0)
+
+
+def row_floors(problem: Problem, tol: Array, found: Measured) -> tuple[Floors, Array]:
+    """And the rows' terms. f's curvature and an active term give levels too. A cost only caps."""
     site, here, A, sides, scale, secants = found
+    terms, offsets = jnp.abs(sides) + A.row_terms(jnp.abs(site.x)), here.rows(A) - problem.b
+    holding = jnp.where(jnp.abs(offsets) <= jnp.sqrt(tol) * terms, terms, 0)
     magnitudes, (lower, upper) = jnp.abs(site.x), problem.h.bounds(site.x)
     per_energy = inverse_or_zero(secants.energy)
     curved = jnp.sqrt(scale.curvature * per_energy)
@@ -124,14 +123,12 @@ def _row_floors(
         back=A.column_terms,
         sides=jnp.abs(sides),
         holding=jnp.where(telling > Allowances.FLOOR * holding, holding, 0),
-        linked=active | (holding > 0),
+        linked=_is_active(problem, site) | (offsets > 0) | (holding > 0),
     )
-    return floors_of(tol, sums, entries)
+    return floors_of(tol, sums, entries), terms
 
 
-def _column_limits(
-    problem: Problem, tol: Array, found: Measured, levels: Array, active: Array
-) -> Array:
+def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array) -> Array:
     """Degenerate multipliers can be arbitrarily large, and must not excuse everything.
 
     So their terms excuse at most sqrt(tol) of a force that f accounts for: the variable's own, one
@@ -139,10 +136,12 @@ def _column_limits(
     """
     site, here, A, _, scale, secants = found
     held, share, y = scale.geometry.held, curvature_share(tol), site.multipliers
+    active = _is_active(problem, site)
     costs = jnp.abs(here.gradient) + jnp.where(held, 0, jnp.abs(site.subgradient))
     bend, priced = secants.f.own + share / tol * secants.f.floor, A.column_terms(jnp.abs(y))
     if secants.rows is not None:
-        priced += secants.rows.own + share / tol * secants.rows.floor
+        floor = jnp.where(secants.f.floor > 0, 0, secants.rows.floor)
+        priced += secants.rows.own + share / tol * floor
     sizes = jnp.maximum(jnp.abs(site.x), Allowances.FLOOR * levels)
     accounted = jnp.maximum(costs + bend, secants.energy * inverse_or_zero(sizes))
     most = accounted / jnp.sqrt(tol)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._model.evaluation import Expansion
+from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import (
     dots,
@@ -91,6 +92,15 @@ def measure_alone(
 
     site = Site(x=x, subgradient=0 * x, multipliers=multipliers, first_magnitudes=jnp.abs(x))
     return repeat(2, measure, (site, unmeasured(problem, x)))
+
+
+def resized(scale: Scale, jacobian: Operator, sizes: Array) -> Scale:
+    """With other sizes. A step that stood in for curvature follows its size."""
+    old = scale.geometry
+    lengths = jnp.sqrt(jacobian.row_squares(sizes))
+    geometry = old._replace(sizes=sizes, lengths=jnp.where(lengths > 0, lengths, old.lengths))
+    metric = jnp.maximum(scale.metric * (old.sizes / sizes) ** 2, scale.curvature)
+    return scale._replace(geometry=geometry, metric=metric)
 
 
 def resisting(problem: Problem, x: Array, force: Array, metric: Array) -> Array:

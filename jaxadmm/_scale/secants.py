@@ -76,7 +76,9 @@ def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sam
     length, stiffness = jnp.sqrt(curvature_share(tol)), jnp.sqrt(scale.curvature)
 
     def add(number: Array, old: Secants) -> Secants:
-        floors = _root(tol, here, old.energy) * inverse_or_zero(stiffness)
+        floors = jnp.where(
+            scale.geometry.held, 0, _root(tol, here, old.energy) * inverse_or_zero(stiffness)
+        )
         reach = jnp.where(number < count, jnp.abs(x), floors)
         move = jnp.clip(length * reach * probe(x, number), (lower - x) / 2, (upper - x) / 2)
         there = sample(

@@ -61,7 +61,10 @@ def find_descent(
         weak = away & ~escaped & (state.firmness < Saddles.FIRMEST)
         again = jnp.where(thrown, state.momentum.x, momentum.x)
         stiffer = fista.at_rest(again, Saddles.STIFFER * momentum.lipschitz)
-        returned = (report.travel <= Saddles.RETURNED * push) | (report.residual <= doubt)
+        resting = (report.residual <= doubt) & (
+            report.restoring >= -Saddles.FLAT * report.travel**2
+        )
+        returned = (report.travel <= Saddles.RETURNED * push) | resting
         renewed = jnp.maximum(state.left, Saddles.LEAST_STEPS)
         left = jnp.where(weak | thrown, renewed, state.left - recipe.burst)
         return Probe(

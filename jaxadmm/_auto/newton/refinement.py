@@ -91,7 +91,10 @@ def end(context: Context, run: Run) -> Refinement:
     # The last point of a run is measured too, since the next solve will take its scale.
     last = context.now.left is not None and (steps >= context.now.left) & made.renewed
     adopted = active & (made.progress.converged | last) & jnp.isfinite(run.at.value)
-    subgradient = jnp.where(~adopted & _strays(problem, moved), jnp.nan, made.candidate.subgradient)
+    # The steps' own duals can be far out, as where a row and a bound say the same.
+    force = run.at.gradient + run.at.pull(rows.user, made.candidate.multipliers)
+    subgradient = problem.h.balancing(run.at.x, made.candidate.subgradient, force)
+    subgradient = jnp.where(~adopted & _strays(problem, moved), jnp.nan, subgradient)
     return Refinement(
         iterate=select(adopted, moved, kept),
         candidate=made.candidate._replace(subgradient=subgradient),

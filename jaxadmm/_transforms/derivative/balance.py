@@ -37,9 +37,9 @@ class Face(NamedTuple):
 def stiffness(scale: Scale, bending: Array, face: Face, binding: Array) -> Array:
     """One over the square of each variable's unit.
 
-    `scale` is that of f alone. `bending`, the curvature of the rows' terms, only stiffens: it is
-    rounding wherever multipliers vanish. A variable that f does not hold, or holds so softly that
-    it would swamp several rows, is as soft as the others that share its rows or its term.
+    `scale` is that of f alone, and `bending` the curvature of the rows' terms. A variable that
+    neither holds, or that is so soft that it would swamp several rows, is as soft as the others
+    that share its rows or its term.
     """
     own, squares = jnp.maximum(scale.curvature, bending), face.sizes**2
 
@@ -50,12 +50,12 @@ def stiffness(scale: Scale, bending: Array, face: Face, binding: Array) -> Array
         usual = jnp.where(softness > 0, count / softness / squares, otherwise)
         return jnp.where(trusted & face.free, own, jnp.maximum(own, usual))
 
-    metric = filled(scale.curvature > 0, scale.metric)
+    metric = filled(own > 0, scale.metric)
     if not binding.size:
         return metric
     shares = face.A.column_squares(weights_for(face, lax.rsqrt(metric), binding)) / metric
     return jnp.maximum(
-        metric, filled((scale.curvature > 0) & (shares <= Derivative.DOMINANT), metric)
+        metric, filled((own > 0) & (shares <= Derivative.DOMINANT), metric)
     )
 
 

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxadmm._model.evaluation import Order, expand, request
+from jaxadmm._model.evaluation import Order, Sample, expand, request
 from jaxadmm._model.hessians import Hessian, Linearised
 from jaxadmm._model.nonlinear import pulled_back
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, largest, positive_or_one, probe
 from jaxadmm._scale.equilibration import curvatures
-from jaxadmm._scale.scaling import Scale
+from jaxadmm._scale.geometry import Site
+from jaxadmm._scale.limits import Measured, row_floors
+from jaxadmm._scale.scaling import Scale, resized
+from jaxadmm._scale.secants import by_curvature
 from jaxadmm._tuning import Derivative
 
 
@@ -41,22 +44,45 @@ class Optimum(NamedTuple):
         return self.x + self.step * self.subgradient
 
 
+def _by_the_point(
+    problem: Problem, site: Site, at: Sample, jacobian: Operator, scale: Scale, bending: Array
+) -> Scale:
+    """The run's sizes are guesses, which shrink with a variable that ends at zero.
+
+    They are kept only as far as they agree with the levels that the certificate would find.
+    """
+    x, tol = site.x, jnp.asarray(eps(site.x) ** 0.5, site.x.dtype)
+    secants = by_curvature(problem, tol, site, scale, at)
+    curved = scale._replace(curvature=jnp.maximum(scale.curvature, bending))
+    secants = secants._replace(f=secants.f._replace(floor=curved.curvature))
+    sides = jacobian.apply(x) - at.rows(jacobian) + problem.b
+    found = Measured(site, at, jacobian, sides, curved, secants)
+    levels, guess = row_floors(problem, tol, found)[0].levels, scale.geometry.sizes
+    most = Derivative.MOST_SIZE * jnp.maximum(levels, jnp.abs(x))
+    sizes = jnp.where(levels > 0, jnp.clip(guess, Derivative.LEAST_SIZE * levels, most), guess)
+    return resized(scale, jacobian, sizes)
+
+
 def optimum_at(
     problem: Problem, x: Array, multipliers: Array, residual: Array, scale: Scale
 ) -> Optimum:
-    sizes, root = scale.geometry.sizes, eps(x) ** 0.5
+    sizes, held, root = scale.geometry.sizes, scale.geometry.held, eps(x) ** 0.5
 
-    def expanded(multipliers: Array) -> tuple[Any, Array]:
+    def expanded(multipliers: Array, free: Array | bool = True) -> tuple[Any, Array]:
         found = expand(problem, request(x, multipliers, Order.HESSIAN))
         hessian = lax.stop_gradient(found.hessian).finite()
         parts = found.at, found.entries, found.hessian if problem.forward else None
-        return parts, curvatures(hessian, sizes, scale.metric)[0]
+        return parts, curvatures(hessian, sizes, scale.metric, free)[0]
 
     if problem.A.linear:
         (parts, curvature), bending = expanded(multipliers), jnp.zeros_like(x)
     else:  # under random signs the rows' terms do not cancel, and so magnified they hide f
-        signed = multipliers * probe(multipliers) / root
-        parts, each = jax.vmap(expanded)(jnp.stack([multipliers, 0 * multipliers, signed]))
+        work = lax.stop_gradient(jnp.abs(multipliers) * scale.geometry.lengths)
+        energy = largest(jnp.where(held, 0, scale.curvature * x * x))
+        signed = jnp.where(work > root * energy, multipliers, 0) * probe(multipliers) / root
+        # What joins a variable to one that h holds cannot bend its path.
+        free = jnp.stack([jnp.ones_like(held), jnp.ones_like(held), ~held])
+        parts, each = jax.vmap(expanded)(jnp.stack([multipliers, 0 * multipliers, signed]), free)
         parts, curvature, bending = jax.tree.map(lambda v: v[0], parts), each[1], root * each[2]
     at, entries, hessian = parts
     jacobian = problem.A.at(x).holding(entries)
@@ -64,6 +90,14 @@ def optimum_at(
         force = functools.partial(problem.curved_force, multipliers=multipliers)
         hessian = Linearised(Partial(pulled_back, jax.vjp(force, x)[1]), None)
 
+    subgradient = residual - at.gradient - at.pull(jacobian, multipliers)
+    site = Site(x=x, subgradient=subgradient, multipliers=multipliers, first_magnitudes=0 * x)
+    scale = _by_the_point(
+        *lax.stop_gradient(
+            (problem, site, at, jacobian, scale._replace(curvature=curvature), bending)
+        )
+    )
+    sizes = scale.geometry.sizes
     terms = lax.stop_gradient(jnp.sqrt(jacobian.column_squares(multipliers)))
     error = largest(jnp.abs(residual) * sizes) / positive_or_one(largest(terms * sizes))
     # The rounding of the subgradient, times the step, must not move x.
@@ -71,11 +105,11 @@ def optimum_at(
     return Optimum(
         x=x,
         multipliers=multipliers,
-        subgradient=residual - at.gradient - at.pull(jacobian, multipliers),
+        subgradient=subgradient,
         offsets=at.rows(jacobian) - problem.b,
         jacobian=jacobian,
         hessian=hessian,
-        scale=scale._replace(metric=problem.h.tie(metric), curvature=curvature),
+        scale=scale._replace(metric=problem.h.tie(metric)),
         bending=bending,
         error=jnp.maximum(error, eps(x) ** Derivative.LEAST_ERROR_POWER),
     )

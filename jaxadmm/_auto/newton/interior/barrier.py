@@ -134,11 +134,10 @@ def moved(bounds: Bounds, point: Point, step: Point, primal: Array, dual: Array)
         return values[0] + length * changes[0], values[1] + length * changes[1]
 
     gaps, x = along(primal, point.gaps, step.gaps), point.x + primal * step.x
-    # x may be too coarse for the step. A row would then ask again for what the gap has given.
-    for side, gap, paired in zip(
-        (bounds.lower, bounds.upper), (gaps[0][0], -gaps[0][1]), bounds.paired[0], strict=False
-    ):
-        x = jnp.where(paired & (jnp.abs(gap) < eps(x) ** 0.5 * jnp.abs(side)), side + gap, x)
+    # Where x is coarser than its gap, a row would ask again for a move that the gap has made.
+    for index, (side, sign) in enumerate(((bounds.lower, 1), (bounds.upper, -1))):
+        finer = (gaps[0][index] < eps(x) ** 0.5 * jnp.abs(side)) | (side == 0)
+        x = jnp.where(bounds.paired[0][index] & finer, side + sign * gaps[0][index], x)
     return Point(
         x=jnp.clip(x, bounds.lower, bounds.upper),
         gaps=gaps,

@@ -29,7 +29,7 @@ from jaxadmm._model.evaluation import Expansion, evaluate, linearised, with_forc
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, inverse_or_zero, largest, maxima, positive_or_one
-from jaxadmm._scale.scaling import Scale
+from jaxadmm._scale.scaling import Scale, resized
 from jaxadmm._tracing.control import loop, when
 from jaxadmm._tuning import CentralPath, Saddles
 
@@ -56,12 +56,9 @@ def bending_of_rows(problem: Problem, jacobian: Operator, multipliers: Array, mu
 
 def widened(scale: Scale, jacobian: Operator, curvature: Array, mu: Array) -> Scale:
     """A variable may be zero at the solution, but the barrier moves it by sqrt(mu / curvature)."""
-    old = scale.geometry
-    sizes = jnp.maximum(old.sizes, jnp.sqrt(mu * inverse_or_zero(curvature)))
-    lengths = jnp.maximum(old.lengths, jnp.sqrt(jacobian.row_squares(sizes)))
-    metric = jnp.maximum(scale.metric * (old.sizes / sizes) ** 2, scale.curvature)
-    metric = jnp.where(sizes > old.sizes, jnp.maximum(metric, mu / sizes**2), scale.metric)
-    return scale._replace(geometry=old._replace(sizes=sizes, lengths=lengths), metric=metric)
+    sizes = jnp.maximum(scale.geometry.sizes, jnp.sqrt(mu * inverse_or_zero(curvature)))
+    scale = resized(scale, jacobian, sizes)
+    return scale._replace(metric=jnp.maximum(scale.metric, mu / sizes**2))
 
 
 def follow(
