@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxadmm._arguments import checks
+from jaxadmm._arguments import checks, memory
 from jaxadmm._core.solution import Solution
 from jaxadmm._model.composite import Composite
 from jaxadmm._model.constraints import Constraints
@@ -21,6 +21,9 @@ from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.settings import own_settings
 from jaxadmm._transforms import host
 from jaxadmm._transforms.deadline import running_clock
+
+_VECTORS, _ROW_VECTORS, _SCALARS = 8, 5, 24  # that a `Solution` holds
+_COPIES = 2  # of all solutions, while they are gathered
 
 
 @own_settings()
@@ -49,6 +52,8 @@ def multistart(
     layout = problem.layout
     if isinstance(starts, int | float | np.number):
         checks.integer("starts", starts, 1)
+        numbers = _VECTORS * layout.size + _ROW_VECTORS * problem.b.size + _SCALARS
+        memory.require_room("starts", int(starts), _COPIES * numbers * leaves[0].dtype.itemsize)
         key = jax.random.key(0) if key is None else key
         points = _draw(problem.h, leaves, jax.random.split(key, int(starts) - 1))
         starts = jax.vmap(layout.unflatten)(points)

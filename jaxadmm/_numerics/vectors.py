@@ -14,6 +14,7 @@ from jaxadmm._tracing.meshes import partitioned
 _SHORT = 4096  # longer vectors need the accuracy and the threads of a tree reduction
 _WINDOW = 32  # XLA leaves a reduction of so few entries as it is
 _VALUE_ULPS = 16  # the rounding errors in a value of f
+_NUDGE_POWER = 0.4  # of the least number: the inverse of its square is then far from overflow
 # How far from a bound at zero a function is evaluated: negligible, yet 1 / gap^2 is finite.
 _GAP = {4: 1e-19, 8: 1e-40}  # by bytes in a number
 
@@ -134,6 +135,11 @@ def kept_inside(x: Array, lower: Array, upper: Array) -> Array:
     """x, but a rounding error away from its bounds. The derivative is the identity."""
     at = lax.stop_gradient(x)
     return (x - at) + lax.stop_gradient(clear_of(at, lower, upper))
+
+
+def off_zero(x: Array) -> Array:
+    """x, but with a negligible number for each zero, at which a norm has a finite derivative."""
+    return x + lax.stop_gradient(jnp.where(x == 0, tiny(x) ** _NUDGE_POWER, jnp.zeros_like(x)))
 
 
 def row_norms(x: Array) -> Array:

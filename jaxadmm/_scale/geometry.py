@@ -70,8 +70,18 @@ def measure_geometry(
 
     sizes = widest = jnp.zeros_like(magnitude)
     if problem.b.size:
-        needed, nearby, overall = _levels(problem, rows, site, positive_or_one(shares))
-        overall = jnp.where(overall > 0, overall, _nearest(problem, rows, width))
+        # A side that is rounding, both in the user's units and beside the bounds, is meant as zero.
+        narrowest = _nearest(width / rows.columns, 0)
+        b = jnp.where(
+            jnp.abs(problem.b) < Sizes.RESIDUE * jnp.minimum(narrowest * rows.norms, 1),
+            0,
+            problem.b,
+        )
+        needed, nearby, overall = _levels(
+            problem._replace(b=b), rows, site, positive_or_one(shares)
+        )
+        room = jnp.concatenate([width / rows.columns, b / rows.norms])
+        overall = jnp.where(overall > 0, overall, _nearest(room, 1))
         start = jnp.where(nearby > 0, nearby, overall) * rows.columns
         sizes = balance_columns(rows.user, start, needed, confine)
         widest = jnp.maximum(sizes, confine(overall * rows.columns))
@@ -116,14 +126,10 @@ def _levels(problem: Problem, rows: Rows, site: Site, total: Array) -> tuple[Arr
     return needed, nearby, (roots / positive_or_one(count)) ** 2
 
 
-def _nearest(problem: Problem, rows: Rows, width: Array) -> Array:
-    """For an x of zero that no row objects to: the level at which it meets rows and bounds.
-
-    Those that are far beyond the nearest are there as "no bound", and have no say.
-    """
-    levels = jnp.concatenate([width / rows.columns, problem.b / rows.norms])
-    nearest = inverse_or_zero(largest(jnp.where(levels > 0, 1 / levels, 0)))
-    return geometric_mean(jnp.where(levels <= Sizes.FAR * nearest, levels, 0), 1)
+def _nearest(levels: Array, otherwise: float) -> Array:
+    """The usual level of the bounds or rows that x meets first. Far ones stand for "no bound"."""
+    least = inverse_or_zero(largest(jnp.where(levels > 0, 1 / levels, 0)))
+    return geometric_mean(jnp.where(levels <= Sizes.FAR * least, levels, 0), otherwise)
 
 
 def _held(problem: Problem, site: Site, steps: Array) -> Array:

@@ -5,10 +5,11 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxadmm._arguments import checks
 from jaxadmm._numerics import lapack
+from jaxadmm._numerics.vectors import off_zero
 from jaxadmm._tracing.control import typed_as, vary, varying_axes
 from jaxadmm._tracing.lifting import Lifted, lift
 from jaxadmm._tracing.pytree import static
@@ -77,7 +78,11 @@ class Traced(Term):
     def _prox(self, x: Array, step: Array) -> Array:
         copies = x.reshape(-1, *self.prox_fn.shape)
         steps = jnp.broadcast_to(step, x.shape).reshape(len(copies), -1)[:, 0]
-        return _each(self.prox_fn, copies, typed_as(steps, x)).reshape(x.shape)
+        # Users write norms, and JAX gives those a derivative of NaN at zero.
+        nudged = off_zero(copies)
+        found = _each(self.prox_fn, nudged, typed_as(steps, x))
+        only_nudge = (copies == 0) & (jnp.abs(found) <= 2 * nudged)
+        return (found - lax.stop_gradient(jnp.where(only_nudge, found, 0))).reshape(x.shape)
 
     def _value(self, x: Array) -> Array:
         if self.value_fn is None:

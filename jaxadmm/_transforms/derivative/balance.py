@@ -54,9 +54,7 @@ def stiffness(scale: Scale, bending: Array, face: Face, binding: Array) -> Array
     if not binding.size:
         return metric
     shares = face.A.column_squares(weights_for(face, lax.rsqrt(metric), binding)) / metric
-    return jnp.maximum(
-        metric, filled((own > 0) & (shares <= Derivative.DOMINANT), metric)
-    )
+    return jnp.maximum(metric, filled((own > 0) & (shares <= Derivative.DOMINANT), metric))
 
 
 def weights_for(face: Face, units: Array, binding: Array) -> Array:

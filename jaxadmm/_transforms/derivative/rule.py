@@ -12,7 +12,7 @@ from jaxadmm._core.interface import Task
 from jaxadmm._core.solution import Solution
 from jaxadmm._core.state import is_relative
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import finite_or_zero, norm, positive_or_one, probe
+from jaxadmm._numerics.vectors import finite_or_zero, norm, off_zero, positive_or_one, probe
 from jaxadmm._tracing.custom import with_jvp
 from jaxadmm._tracing.settings import own_settings
 from jaxadmm._transforms import batching
@@ -117,7 +117,7 @@ def _conditions(
     prox = after.prox(source, step)
     shifted = x + (prox - before.prox(source, step))
     image, jacobian = moved.A.linearised(shifted)
-    value = moved.smooth(problem.inside(x)) + moved.h.value(x)
+    value = moved.smooth(problem.inside(x)) + moved.h.value(off_zero(x))
     force = moved.gradient(shifted) + jacobian.adjoint(optimum.multipliers)
     return _Conditions(
         prox=prox,
