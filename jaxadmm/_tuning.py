@@ -333,6 +333,7 @@ class Allowances:
     FLOOR_SECANTS = 2  # and with the floors of the variables
     CURVATURE_SHARE = 1e-2  # of tol: leaves x right to about tol up to a condition number of 100
     LEAST_ULPS = 100  # unless that would ask for x to fewer rounding errors than this
+    ULPS = 32  # so many rounding errors of the terms that a gradient hides are always excused
     FLOOR = 1e-2  # an entry that vanishes is measured as this share of what its neighbours notice
     HOPS = 3  # rows so many steps away may give that floor
     RESIDUE = 1e-12  # of those levels: a side this small may be a zero that was computed

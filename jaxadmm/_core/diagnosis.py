@@ -98,19 +98,17 @@ def escape(
     return downhill & (grown > Evidence.FAR), sure, escaped & ~sure
 
 
-def keeps_rows(
-    problem: Problem, jacobian: Operator, offsets: Array, origin: Origin, x: Array
+def keeps_curved_rows(problem: Problem, jacobian: Operator, offsets: Array, x: Array) -> Array:
+    """To rounding. A nonlinear row can stay violated by little while x grows without end."""
+    excess = jnp.abs(problem.clamp(offsets)) - eps(x) ** 0.5 * jacobian.row_terms(jnp.abs(x))
+    return largest(jnp.where(problem.sections.nonlinear(), excess, 0)) == 0
+
+
+def keeps_linear_rows(
+    problem: Problem, rows: Rows, jacobian: Operator, offsets: Array, x: Array
 ) -> Array:
-    """Far out. A nonlinear row must hold to rounding: it can stay violated by little as x grows."""
-    terms = jacobian.row_terms(jnp.abs(x))
-    loose = Evidence.NEARLY_FEASIBLE * (terms + jacobian.row_terms(origin.sizes))
-    limits = jnp.where(problem.sections.nonlinear(), eps(x) ** 0.5 * terms, loose)
-    return ~anywhere(~(jnp.abs(problem.clamp(offsets)) <= limits))
-
-
-def is_feasible(problem: Problem, rows: Rows, x: Array) -> Array:
-    """For linear rows, and as nearly as gradient steps can show."""
-    violation = jnp.abs(problem.clamp(rows.user.apply(x) - problem.b))
-    terms = rows.user.row_terms(jnp.abs(x))
-    floor = eps(x) ** Evidence.FEASIBLE_POWER * largest(terms / rows.norms) * rows.norms
-    return ~anywhere(~(violation <= eps(x) ** Evidence.FEASIBLE_POWER * (terms + floor)))
+    """As nearly as gradient steps can show."""
+    share, curved = eps(x) ** Evidence.FEASIBLE_POWER, problem.sections.nonlinear()
+    terms = jnp.where(curved, 0, jacobian.row_terms(jnp.abs(x)))
+    limits = share * (terms + share * largest(terms / rows.norms) * rows.norms)
+    return ~anywhere(~curved & ~(jnp.abs(problem.clamp(offsets)) <= limits))

@@ -1,4 +1,9 @@
-"""The routine that weighs the evidence against a problem, by its rows' Jacobian."""
+"""The routine that weighs the evidence against a problem, by its rows' Jacobian.
+
+If x has stopped short of the rows, it looks for a Farkas direction. If x has run away, the ray
+needs a feasible point to start from, and far out rounding would hide a conflict of the linear rows.
+So it first seeks that foot from the origin, and weighs the evidence there.
+"""
 
 import functools
 from typing import NamedTuple
@@ -16,101 +21,108 @@ from jaxadmm._core.routines import Paused, Routine
 from jaxadmm._core.solution import Status
 from jaxadmm._core.state import RUNNING, State
 from jaxadmm._model.evaluation import Expansion, Order, Sample, request
-from jaxadmm._model.operators import Operator
+from jaxadmm._model.operators import Operator, RowScaled
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import anywhere, norms
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import readable, select, when
 from jaxadmm._tuning import Evidence
 
+_CANDIDATE, _SEEKING, _FOOT, _DESCENDING, _DONE = range(5)
+
 
 class _Finding(NamedTuple):
+    phase: Array
     status: Array
     conflict: Array  # as in `State`
-    weighed: Array  # the evidence has been
-    turns: Array  # of the search for the least violation
+    turns: Array  # of the descent to the least violation
     at: Sample  # the least so far
     damping: Array
-
-
-def _seeks_a_foot(problem: Problem, state: State) -> Array:
-    """A ray needs a feasible point to start from. Far out, rounding would hide a conflict."""
-    return state.standing.escaped & problem.A.linear
 
 
 @stage
 def _begin(problem: Problem, state: State) -> Paused:
     finding = _Finding(
+        phase=jnp.int32(_CANDIDATE),
         status=state.status,
         conflict=state.conflict,
-        weighed=_seeks_a_foot(problem, state),
         turns=jnp.int32(0),
         at=state.at,
         damping=jnp.full_like(state.at.value, not problem.A.linear),
     )
-    x = state.candidate.x
-    x = when(_seeks_a_foot(problem, state), lambda x: problem.h.project(jnp.zeros_like(x)), x)
-    return finding, request(x, state.candidate.multipliers, Order.JACOBIAN)
+    return finding, request(state.candidate.x, state.candidate.multipliers, Order.JACOBIAN)
 
 
 def _resume(task: Task, rows: Rows, state: State, finding: _Finding, found: Expansion) -> Paused:
     problem = task.problem.without_f()
     jacobian = rows.user if problem.A.linear else found.jacobian
     weigh = functools.partial(_weigh, problem, rows, jacobian, state, found.at)
-    finding = when(~readable(finding.weighed), weigh, finding)
+    finding = when(readable(finding.phase) != _DESCENDING, weigh, finding)
     paused = finding, request(found.at.x, state.candidate.multipliers, Order.NOTHING)
-    wanted = readable(finding.status) == Status.INFEASIBLE.value
-    if problem.A.linear:
-        wanted |= readable(state.standing.escaped)
-    return when(wanted, functools.partial(_descend, problem, jacobian, state, found.at), paused)
+    descend = functools.partial(_descend, problem, jacobian, state.scale.geometry.sizes, found.at)
+    return when(readable(finding.phase) != _DONE, descend, paused)
 
 
 @stage
 def _weigh(
     problem: Problem, rows: Rows, jacobian: Operator, state: State, at: Sample, finding: _Finding
 ) -> _Finding:
-    escaped, offsets = state.standing.escaped, at.rows(jacobian) - problem.b
-    guess = select(
-        _seeks_a_foot(problem, state), problem.clamp(offsets), state.candidate.multipliers
-    )
+    offsets, curved = at.rows(jacobian) - problem.b, problem.sections.nonlinear()
+    at_foot = finding.phase == _FOOT
+    far = state.standing.escaped & ~at_foot
+    seeking = far & diagnosis.keeps_curved_rows(problem, jacobian, offsets, at.x)
+    offsets = jnp.where(at_foot & curved, 0, offsets)
+    guess = jnp.where(at_foot, problem.clamp(offsets), state.candidate.multipliers)
     conflict = conflicting_rows(problem, jacobian, offsets, state.scale.geometry, at.x, guess)
-    if problem.A.linear:
-        met, unmet = diagnosis.is_feasible(problem, rows, at.x), escaped
-    else:  # far out, a row's gradient may fade while its violation stays
-        conflict &= ~(escaped & anywhere(conflict & problem.sections.nonlinear()))
-        met, unmet = (
-            diagnosis.keeps_rows(problem, jacobian, offsets, state.origin, at.x),
-            jnp.bool_(False),
-        )
+    proved = anywhere(conflict) & ~far & ~(at_foot & anywhere(conflict & curved))
     status = verdict.first_of(
-        (anywhere(conflict), Status.INFEASIBLE),
-        (escaped & met, Status.UNBOUNDED),
-        (unmet, Status.STALLED),
+        (proved, Status.INFEASIBLE),
+        (
+            at_foot & diagnosis.keeps_linear_rows(problem, rows, jacobian, offsets, at.x),
+            Status.UNBOUNDED,
+        ),
+        (at_foot, Status.STALLED),
     )
-    status = jnp.where(status == RUNNING, state.status, status)
-    return finding._replace(status=status, conflict=conflict, weighed=jnp.bool_(True))
+    phase = jnp.where(proved, _DESCENDING, jnp.where(seeking, _SEEKING, _DONE))
+    return finding._replace(
+        phase=phase.astype(jnp.int32),
+        status=jnp.where(status == RUNNING, state.status, status),
+        conflict=conflict,
+    )
 
 
 @stage
 def _descend(
-    problem: Problem, jacobian: Operator, state: State, at: Sample, paused: Paused
+    problem: Problem, jacobian: Operator, sizes: Array, at: Sample, paused: Paused
 ) -> Paused:
     """Take a step from a point that is no worse. Otherwise ask for the last such point again."""
-    (finding, asked), sizes = paused, state.scale.geometry.sizes
+    (finding, asked), seeking = paused, paused[0].phase == _SEEKING
     offsets, least = (sample.rows(jacobian) - problem.b for sample in (at, finding.at))
     now, before = norms(problem.clamp(offsets), problem.clamp(least))
     kept = (finding.turns == 0) | ((now <= before) & jnp.isfinite(at.value))
     going = finding.turns < (1 if problem.A.linear else Evidence.DESCENT_TURNS)
-    damping = finding.damping * (now / sizes) ** 2
-    step = functools.partial(least_violation, problem, jacobian, offsets, sizes, damping)
-    finding = finding._replace(
-        weighed=~(_seeks_a_foot(problem, state) & going),
+    damping = jnp.where(seeking, 0, finding.damping * (now / sizes) ** 2)
+    following = finding._replace(
         turns=finding.turns + 1,
         at=select(kept, at, finding.at),
         damping=finding.damping * jnp.where(kept, 1 / 2, Evidence.DAMPING_FACTOR),
     )
+
+    origin, ignored = (
+        problem.h.project(jnp.zeros_like(at.x)),
+        seeking & problem.sections.nonlinear(),
+    )
+    x, offsets = select(
+        seeking, (origin, jacobian.apply(origin) - problem.b), (following.at.x, offsets)
+    )
+    if not problem.A.linear:
+        jacobian = RowScaled(jacobian.shape, (~ignored).astype(x.dtype), jacobian)
+    step = functools.partial(
+        least_violation, problem, jacobian, jnp.where(ignored, 0, offsets), sizes, damping
+    )
+    finding = select(seeking, finding._replace(phase=jnp.int32(_FOOT)), following)
     order = jnp.where(going, Order.JACOBIAN, Order.NOTHING)
-    return finding, request(when(kept & going, step, finding.at.x), asked.multipliers, order)
+    return finding, request(when(kept & going, step, x), asked.multipliers, order)
 
 
 @stage

@@ -9,7 +9,7 @@ The last term is known wherever a bound stops u_j. Elsewhere r_j must be zero, u
 the terms that cancel in it. That r is merely small proves nothing: the rows x_0 = 1 and
 x_(t+1) = 2 x_t have such a d, and a solution far away.
 
-Nonlinear rows enter by their Jacobian. Then a small r shows only that the violation is least nearby.
+Nonlinear rows enter by their Jacobian. Then a small r shows only a local least violation.
 """
 
 from typing import NamedTuple

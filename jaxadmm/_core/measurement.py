@@ -244,8 +244,13 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
     problem, method, count, found = task.problem, task.method, state.stats.iterations, survey.limits
     site, scale, here, inner = survey.site, survey.scale, survey.here, survey.beside
     if found is not None:
-        at = select(survey.attempt == _ROUNDED, here, state.at)
-        state = state._replace(candidate=_candidate(state, survey), at=at)
+        rounded = survey.attempt == _ROUNDED  # further steps would only come back to that point
+        state = state._replace(
+            candidate=_candidate(state, survey),
+            at=select(rounded, here, state.at),
+            standing=state.standing._replace(settled=state.standing.settled | rounded),
+            watch=state.watch._replace(halved=state.watch.halved & ~rounded),
+        )
     iterate, moved = method._rescale(problem, rows, state.iterate, scale, here, inner)
     soon, late = 1 + count // Measurements.FOLLOW_UP, (Measurements.BACKOFF - 1) * count
     wait = jnp.where(moved & (count > 0), soon, late)

@@ -58,7 +58,8 @@ def rounded(problem: Problem, found: Measured, allowed: Allowance, step: Array) 
     def kept(values: Array, weights: Array) -> Array:
         return jnp.where((weights > 0) & (jnp.abs(values) * weights < Aims.NEGLIGIBLE), 0, values)
 
-    source = kept(site.x, felt) + step * kept(site.subgradient, by_columns)
+    faded = jnp.abs(site.x) < Aims.FADED * site.first_magnitudes
+    source = jnp.where(faded, 0, kept(site.x, felt)) + step * kept(site.subgradient, by_columns)
     x = problem.h.prox(source, step)
     multipliers = kept(site.multipliers, jnp.sqrt(A.row_squares(by_columns)))
     return site._replace(x=x, subgradient=(source - x) / step, multipliers=multipliers)

@@ -187,7 +187,7 @@ class Composite(Node):
 
     def polyhedral(self) -> np.ndarray:
         """Entries on which the prox's Jacobian is known to be a projector."""
-        return self._entries([term._weighted for term in self.terms])
+        return self._entries([term._weighted and not term._curved for term in self.terms])
 
     def sample(self, key: Array, center: Array) -> Array:
         keys = iter(jax.random.split(key, len(self.terms)))

@@ -365,6 +365,9 @@ class RowScaled(Operator):
     def row_squares(self, x: Array) -> Array:
         return self.weights**2 * self.inner.row_squares(x)
 
+    def column_squares(self, y: Array) -> Array:
+        return self.inner.column_squares(self.weights * y)
+
     def linearised(self, x: Array) -> tuple[Array, Operator]:
         image, inner = self.inner.linearised(x)
         return self.weights * image, self._replace(inner=inner)

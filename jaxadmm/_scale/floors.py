@@ -1,7 +1,7 @@
 """A floor for each sum whose terms all vanish, after Arioli, Demmel and Duff (1989).
 
 The sums are M v - c. For the rows, M is A and v is x. For stationarity, M is A^T and v the
-multipliers. Each v_j has a level: the least change of it that rivals the terms t of a sum that holds,
+multipliers. Each v_j has a level: the least change of it that rivals the terms t of a sum,
 
     1 / level_j = sum over the sums i that hold of |M_ij| / t_i.
 

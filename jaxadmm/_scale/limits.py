@@ -129,22 +129,24 @@ def row_floors(problem: Problem, tol: Array, found: Measured) -> tuple[Floors, A
 
 
 def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array) -> Array:
-    """Degenerate multipliers can be arbitrarily large, and must not excuse everything.
+    """Terms that cancel can be arbitrarily large, and must not excuse everything.
 
-    So their terms excuse at most sqrt(tol) of a force that f accounts for: the variable's own, one
-    that does f's work over the variable's size, or that of a neighbour.
+    Degenerate multipliers are such terms, and so is |H| |x| far out along a valley. So they excuse
+    at most sqrt(tol) of a force that f accounts for: the variable's own, one that does f's work
+    over the variable's size, or that of a neighbour.
     """
     site, here, A, _, scale, secants = found
     held, share, y = scale.geometry.held, curvature_share(tol), site.multipliers
     active = _is_active(problem, site)
     costs = jnp.abs(here.gradient) + jnp.where(held, 0, jnp.abs(site.subgradient))
-    bend, priced = secants.f.own + share / tol * secants.f.floor, A.column_terms(jnp.abs(y))
+    sizes = jnp.maximum(jnp.abs(site.x), Allowances.FLOOR * levels)
+    accounted = jnp.maximum(costs + secants.net, secants.energy * inverse_or_zero(sizes))
+    most, rounding = accounted / jnp.sqrt(tol), Allowances.ULPS * eps(tol) / tol * secants.f.own
+    hidden = jnp.minimum(secants.f.own, jnp.maximum(most, rounding))
+    bend, priced = hidden + share / tol * secants.f.floor, A.column_terms(jnp.abs(y))
     if secants.rows is not None:
         floor = jnp.where(secants.f.floor > 0, 0, secants.rows.floor)
         priced += secants.rows.own + share / tol * floor
-    sizes = jnp.maximum(jnp.abs(site.x), Allowances.FLOOR * levels)
-    accounted = jnp.maximum(costs + bend, secants.energy * inverse_or_zero(sizes))
-    most = accounted / jnp.sqrt(tol)
     terms = costs + bend + jnp.where(held, 0, jnp.minimum(priced, most))
     terms = jnp.where((costs + bend > 0) | (priced <= most), terms, 0)
     residual = jnp.abs(here.gradient + site.subgradient + here.pull(A, y))
@@ -157,8 +159,9 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
     )
     none = jnp.zeros_like(y)
     floors = floors_of(tol, sums, Entries(jnp.abs(y), movable=active, given=none, cap=none))
-    excused = jnp.minimum(tol * priced, jnp.sqrt(tol) * jnp.maximum(accounted, floors.terms))
+    cap = jnp.sqrt(tol) * jnp.maximum(accounted, floors.terms)
+    excused = jnp.minimum(tol * priced, jnp.where(cap > 0, cap, jnp.inf))  # f does not reach it
     # The prox of an active term mixes its entries, and their errors.
-    own = jnp.where(held, 0, tol * costs + share * secants.f.own + excused)
+    own = jnp.where(held, 0, tol * costs + share * hidden + excused)
     mixed = Allowances.FLOOR * problem.h.largest_beside(own, site.subgradient)
     return jnp.maximum(tol * bend + excused, jnp.maximum(floors.limits, mixed))

@@ -2,11 +2,11 @@
 
 With H the Hessian, they are about |H| |x|. Where x_j vanishes, it moves by its floor instead,
 
-    d_j = FLOOR sqrt(E / H_jj),    E = max over free k of |x_k| (|grad_k| + |s_k| + (|H| |x|)_k),
+    d_j = FLOOR sqrt(E / H_jj),    E = max over free k of |x_k| (|grad_k| + |s_k| + |H x|_k),
 
-which changes f by a small share of what the weightiest variable does. All of it is extrapolated
-from real, short moves. The Hessian alone would not do: beside a steep bound it is vast, and would
-excuse any residual.
+which changes f by a small share of the work E that the weightiest variable does. All of it is
+extrapolated from real, short moves. The Hessian alone would not do: beside a steep bound it is
+vast, and would excuse any residual.
 """
 
 from typing import NamedTuple
@@ -38,12 +38,14 @@ class Changes(NamedTuple):
 class Secants(NamedTuple):
     f: Changes  # of its gradient
     rows: Changes | None  # of the multipliers' force, unless the rows are linear
+    net: Array  # |H x|, in which terms may cancel
     energy: Array  # E
 
 
 def unmeasured(problem: Problem, x: Array) -> Secants:
     none = Changes(own=jnp.zeros_like(x), floor=jnp.zeros_like(x))
-    return Secants(f=none, rows=None if problem.A.linear else none, energy=jnp.zeros((), x.dtype))
+    rows, zero = None if problem.A.linear else none, jnp.zeros((), x.dtype)
+    return Secants(f=none, rows=rows, net=none.own, energy=zero)
 
 
 def curvature_share(tol: Array) -> Array:
@@ -51,8 +53,8 @@ def curvature_share(tol: Array) -> Array:
     return jnp.maximum(Allowances.CURVATURE_SHARE * tol, least)
 
 
-def _energy(site: Site, scale: Scale, here: Sample, own: Array) -> Array:
-    forces = finite_or_zero(jnp.abs(here.gradient) + jnp.abs(site.subgradient) + own)
+def _energy(site: Site, scale: Scale, here: Sample, net: Array) -> Array:
+    forces = finite_or_zero(jnp.abs(here.gradient) + jnp.abs(site.subgradient) + net)
     return largest(jnp.where(scale.geometry.held, 0, forces * jnp.abs(site.x)))
 
 
@@ -67,7 +69,9 @@ def by_curvature(problem: Problem, tol: Array, site: Site, scale: Scale, here: S
     own = scale.curvature * jnp.abs(site.x)
     energy = _energy(site, scale, here, own)
     floor = _root(tol, here, energy) * jnp.sqrt(scale.curvature)
-    return unmeasured(problem, own)._replace(f=Changes(own=own, floor=floor), energy=energy)
+    return unmeasured(problem, own)._replace(
+        f=Changes(own=own, floor=floor), net=own, energy=energy
+    )
 
 
 def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
@@ -80,10 +84,11 @@ def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sam
             scale.geometry.held, 0, _root(tol, here, old.energy) * inverse_or_zero(stiffness)
         )
         reach = jnp.where(number < count, jnp.abs(x), floors)
-        move = jnp.clip(length * reach * probe(x, number), (lower - x) / 2, (upper - x) / 2)
-        there = sample(
-            problem, problem.h.project(x + move, positive_or_one(reach)), site.multipliers
-        )
+        move = length * jnp.where(number == 0, -x, reach * probe(x, number))
+        end = x + jnp.clip(move, (lower - x) / 2, (upper - x) / 2)
+        # A projection could undo the first move, which is along x.
+        end = jnp.where(number == 0, end, problem.h.project(end, positive_or_one(reach)))
+        there = sample(problem, end, site.multipliers)
 
         def added(total: Changes, start: Array, end: Array) -> Changes:
             change = finite_or_zero(jnp.abs(end - start)) / length
@@ -94,7 +99,8 @@ def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sam
 
         f = added(old.f, here.gradient, there.gradient)
         rows = old.rows and added(old.rows, here.force, there.force)  # type: ignore[arg-type]
-        return Secants(f=f, rows=rows, energy=_energy(site, scale, here, f.own))
+        net = jnp.where(number == 0, count * f.own, old.net)
+        return Secants(f=f, rows=rows, net=net, energy=_energy(site, scale, here, net))
 
     found = repeat(count + Allowances.FLOOR_SECANTS, add, unmeasured(problem, x))
     # Too small a curvature would make the moves long, and too large a one this bound. So an error

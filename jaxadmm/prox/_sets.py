@@ -11,6 +11,7 @@ from jax import Array
 from jaxadmm._arguments import checks
 from jaxadmm._numerics.vectors import positive_or_one, row_norms
 from jaxadmm._tracing.control import is_traced
+from jaxadmm.prox._ball import project_ball
 from jaxadmm.prox._term import Form, Shape, Term
 from jaxadmm.prox._thresholds import (
     clip,
@@ -144,6 +145,12 @@ class L1Ball(Ball):
 
 class L2Ball(Ball):
     """|x|_2 <= radius. The radius is a scalar, or one number a copy."""
+
+    _weighted: ClassVar[bool] = True
+    _curved: ClassVar[bool] = True
+
+    def _weighted_prox(self, x: Array, steps: Array) -> Array:
+        return project_ball(x, self.radius, steps)
 
     def _prox(self, x: Array, step: Array) -> Array:
         length = row_norms(x)

@@ -34,7 +34,8 @@ class Term(Node):
 
     _ndim: ClassVar[int] = 1  # axes of one copy
     _elementwise: ClassVar[bool] = False  # parameters and steps may differ from entry to entry
-    _weighted: ClassVar[bool] = False  # a polyhedron that couples entries, with `_weighted_prox`
+    _weighted: ClassVar[bool] = False  # a set that couples entries, with `_weighted_prox`
+    _curved: ClassVar[bool] = False  # and it is no polyhedron
     _exact: ClassVar[bool] = False  # the prox makes no rounding error
     _concave: ClassVar[bool] = False  # `_smooth` is not zero
     _finite: ClassVar[bool] = False  # its domain is the whole space
