@@ -24,7 +24,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
 _IN_OWN_PROCESSES = {"default_flags", "docs", "notebooks"}
-# What each file keeps or leaves out. `test_default_flags` compiles all of it, as users do.
+_WHOLE = {"evidence", "invariance", "verdict"}  # nothing of `Auto` is patched, as in the docs
+# What each other file keeps or leaves out. `test_default_flags` compiles all of it, as users do.
 _MERGED = {"auto", "kernels", "levels", "prox"}
 _FIRST_ORDER = {
     "batch_helper", "composition", "derivatives", "fresh_values", "inputs", "objectives",
@@ -57,7 +58,7 @@ def _compile_what_is_tested(request):
         "saddles": subject not in _SEARCHED,
         "diagnosis": subject in _UNDIAGNOSED,
     }
-    patch = leave_out(*filter(needless.get, needless))
+    patch = leave_out(*(part for part in needless if needless[part] and subject not in _WHOLE))
     yield
     patch.undo()
 

@@ -136,3 +136,26 @@ def test_a_bad_value_is_named(name, value):
 def test_a_fraction_of_a_step_is_refused():
     with pytest.raises(TypeError, match="max_steps must be an integer"):
         toy(max_steps=2.5)
+
+
+@pytest.mark.parametrize("curved", [False, True], ids=["semismooth", "interior"])
+def test_resuming_one_step_at_a_time_arrives(curved):
+    def run(bend, cost, G, limits, **options):
+        rows = {"g_ub": lambda x: G @ x - limits} if curved else {"A_ub": G, "b_ub": limits}
+        box = prox.Box(0, 3)
+        return jaxadmm.solve(lambda x: bend * x @ x + cost @ x, 0 * cost, h=box, **rows, **options)
+
+    arrived = []
+    for seed, steps in itertools.product(range(20), (1, 2)):
+        rng, solution = np.random.default_rng(seed), None
+        G = 1.0 * rng.integers(-3, 4, (5, 4))
+        limits = G @ rng.integers(0, 4, 4) + rng.integers(0, 3, 5)
+        data = 0.5 * (seed % 3 > 0), 1.0 * rng.integers(-3, 4, 4), G, limits
+        for _ in range(40):
+            solution = run(*data, max_steps=steps, warm_start=solution)
+            assert np.isfinite(solution.feasibility)
+            if solution.success:
+                close(solution.objective, run(*data, max_steps=10**4).objective)
+                break
+        arrived.append(bool(solution.success))
+    assert all(arrived)

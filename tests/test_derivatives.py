@@ -152,3 +152,22 @@ def test_nan_data_stays_in_its_instance_and_kinks_are_finite():
     assert np.isnan(found[1]).all()
     assert np.isnan(found[2]).all() or not found[2].any()  # f is flat, so x is arbitrary
     assert np.isfinite(found[3]).all()  # a bound with a zero multiplier
+
+
+@pytest.mark.parametrize("small", [0.0, 0.2])
+def test_a_custom_prox_written_with_a_norm_at_a_group_of_zeros(small):
+    def shrink(x, step, weight):
+        return x * jnp.maximum(1 - step * weight / jnp.linalg.norm(x), 0)
+
+    def loss(target, weight):
+        h = prox.Custom(shrink, lambda x, weight: jnp.linalg.norm(weight * x), (weight,))
+        solution = jaxadmm.solve(lambda x: distance(x, target) / 2, np.ones((2, 2)), h=h)
+        return solution.x.sum() + solution.objective
+
+    def by_formula(target, weight):
+        length = jnp.linalg.norm(target[0])
+        value = weight * length - weight**2 / 2 + target[1] @ target[1] / 2
+        return target[0].sum() * (1 - weight / length) + value
+
+    data = np.array([[3, 4.0], [small, 0]]), 1.0
+    jax.tree.map(close, jax.grad(loss, (0, 1))(*data), jax.grad(by_formula, (0, 1))(*data))

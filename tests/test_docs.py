@@ -21,5 +21,4 @@ def test_the_readme_example_converges_in_float32():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_page(page):
     assert "assert" in examples(page)
-    quickly = "import quick; quick.leave_out('merging', 'saddles')\n"
-    output_of(start_python("-c", quickly + examples(page)))
+    output_of(start_python("-c", examples(page)))

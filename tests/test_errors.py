@@ -62,6 +62,7 @@ OTHERS = [
     (lambda: jaxadmm.batch(toy, np.zeros((2, 3)), np.zeros((3, 3))), "inputs needs a first axis"),
     (lambda: jaxadmm.batch(toy, np.zeros((2, 3)), chunk_size=0), "chunk_size"),
     (lambda: jaxadmm.multistart(distance, ANSWER, starts=0, **toy_arguments()), "starts"),
+    (lambda: jaxadmm.multistart(distance, ANSWER, starts=10**13, **toy_arguments()), "at most"),
     (lambda: jaxadmm.multistart(distance, ANSWER, starts=ANSWER, **toy_arguments()), "starts has"),
     (lambda: jaxadmm.certify(distance, ANSWER, **toy_arguments()), "multipliers has 0"),
     (lambda: jaxadmm.plot({}), "history="),

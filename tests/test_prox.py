@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import close, distance, solved
+from scipy import optimize
 from terms import CASES
 
 import jaxadmm
@@ -104,3 +105,21 @@ def test_concave_penalties_against_a_grid(term, penalty):
     solution = jaxadmm.solve(distance, np.zeros(5), h=term, args=(target,))
     solved(solution, grid[values.argmin(axis=0), 0], 1e-5)
     close(solution.objective, values.min(axis=0).sum())
+
+
+def test_a_ball_with_a_step_for_each_entry():
+    rng = np.random.default_rng(0)
+    x, steps = rng.standard_normal((50, 4)), 10 ** rng.uniform(-6, 6, (50, 4))
+    ball = prox.L2Ball(1.5)._bind(x, "x")
+    found = np.asarray(ball._weighted_prox(x, steps))
+    for point, t, u in zip(x, steps, found, strict=True):
+
+        def excess(log, point=point, t=t):
+            return np.linalg.norm(point / (1 + np.exp(log) * t)) - 1.5
+
+        multiplier = np.exp(optimize.brentq(excess, -60, 60)) if excess(-60) > 0 else 0
+        np.testing.assert_allclose(u, point / (1 + multiplier * t), rtol=1e-8)
+    change = rng.standard_normal(x.shape)
+    slopes = jax.jvp(lambda x: ball._weighted_prox(x, steps), (x,), (change,))[1]
+    ends = [ball._weighted_prox(x + size * change, steps) for size in (1e-6, -1e-6)]
+    np.testing.assert_allclose(slopes, (ends[0] - ends[1]) / 2e-6, atol=1e-5)

@@ -14,7 +14,12 @@ from problems import cops
 
 @pytest.mark.parametrize(
     ("name", "size", "objective"),  # the objectives are Ipopt's
-    [("rocket", 200, -1.012816), ("glider", 1000, -1248.827), ("epidemic", 200, 32.2407)],
+    [
+        ("rocket", 200, -1.012816),
+        ("glider", 1000, -1248.827),
+        ("epidemic", 200, 32.2407),
+        ("camshape", 120, -4.28267),
+    ],
 )
 def test_an_engineering_model_in_float32(name, size, objective):
     model = cops.MODELS[name](size)
@@ -33,16 +38,26 @@ def test_a_singular_arc_is_followed_to_its_flat_end(size, objective):
     assert solution.success and solution.objective == pytest.approx(objective, rel=1e-5)
 
 
-def test_steps_that_jam_at_their_bounds_find_the_way_back():
-    """Wachter and Biegler's example, on which Newton steps alone never become feasible."""
+@pytest.mark.parametrize("restoring", [True, False])
+def test_steps_that_jam_at_their_bounds_find_the_way_back(restoring):
+    """Wachter and Biegler's example, on which Newton steps alone never become feasible.
+
+    The budget ends the run before first-order steps could rescue it.
+    """
 
     def g(x):
         return x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5
 
-    for start in ([-2.0, 1, 1], [-2.0, 3, 1], [-4.0, 1, 1]):
-        solution = jaxadmm.solve(lambda x: x[0], start, h=prox.Box([-np.inf, 0, 0], np.inf), g=g)
-        assert solution.success
-        close(solution.x, [1, 0, 0.5])
+    with pytest.MonkeyPatch.context() as patch:
+        if not restoring:
+            patch.setattr("jaxadmm._tuning.Restoration.MOST_RESTORATIONS", (0, 0))
+        jax.clear_caches()
+        for start in ([-2.0, 1, 1], [-2.0, 3, 1], [-4.0, 1, 1]):
+            box = prox.Box([-np.inf, 0, 0], np.inf)
+            solution = jaxadmm.solve(lambda x: x[0], start, h=box, g=g, max_iter=3)
+            assert solution.success == restoring
+            assert np.allclose(solution.x, [1, 0, 0.5], atol=1e-6) == restoring
+    jax.clear_caches()
 
 
 def test_a_cusp():

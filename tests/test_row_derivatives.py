@@ -1,12 +1,16 @@
 """Derivatives through rows that f does not help to scale, and through weakly active ones."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import close
 
 import jaxadmm
+from jaxadmm import prox
 from jaxadmm._model.operators import Dense
 from jaxadmm._transforms.derivative import balance
 from problems import planted_rows
@@ -87,3 +91,43 @@ def test_the_check_sees_rows_that_the_units_hide():
         return balance.keeps_rows(face, columns, weights, jnp.zeros(2), jnp.array(move), size=1.0)
 
     assert passes([1.0, 1, 1]) and not passes([1.0, 0.2, 0.3])
+
+
+def test_variables_that_end_at_zero_keep_the_curvature_of_their_rows():
+    """The largest sum of (Q U)^4 over orthogonal U, by nine rows of which three are repeats."""
+
+    @jax.jit
+    def moved(Q, S, start):
+        def answer(Q):
+            def g(U):
+                return U.T @ U - jnp.eye(3, dtype=U.dtype)
+
+            return jaxadmm.solve(lambda U: -jnp.sum((Q @ U) ** 4), start, g=g).x
+
+        return jax.jvp(answer, (Q,), (Q @ S,))
+
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        turn, S = np.zeros((3, 3)), np.triu(rng.standard_normal((3, 3)), 1)
+        turn[*rng.permutation(3)[:2]] = rng.uniform(0.5, np.pi / 4 - 1e-3)
+        Q, S = scipy.linalg.expm(turn - turn.T), S - S.T
+        U, slopes = moved(*map(np.float32, (Q, S, np.eye(3))))
+        close(U, Q.T, 1e-3)
+        close(slopes, -S @ U, 1e-2)
+
+
+def test_complementary_pairs_have_the_slopes_of_their_free_entries():
+    @jax.jit
+    @functools.partial(jax.jacrev, has_aux=True)
+    def slopes(target, start):
+        posed = {"h": prox.NonNegative(), "g": lambda x: x[:3] * x[3:]}
+        x = jaxadmm.solve(lambda x: jnp.sum((x - target) ** 2), start, **posed).x
+        return x, x
+
+    rng = np.random.default_rng(0)
+    for seed in range(40):
+        target = rng.uniform(0.2, 3, 6) * np.r_[1, -1, 1, -1, 1, rng.choice([-1, 1])]
+        found, x = slopes(np.float32(target), np.full(6, seed % 2, np.float32))
+        assert (x[:3] + x[3:] > 0.1).all()
+        close(x, np.where(x > 0.1, target, 0), 1e-3)
+        close(found, np.diag(x > 0.1), 1e-2)

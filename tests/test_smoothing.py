@@ -200,3 +200,24 @@ def test_a_sparse_program():
 def test_a_bad_value_is_named(value):
     with pytest.raises((TypeError, ValueError), match="smoothing"):
         toy(smoothing=value)
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 1e-2), (np.float64, 1e-4)])
+def test_far_bounds_and_zero_coordinates_change_nothing(dtype, accuracy):
+    """With a square G the barrier has the vertex's multipliers z, and a Hessian G z^2 G / mu."""
+
+    @jax.jit
+    @jax.jacfwd
+    def slopes(cost, G, limits, width):
+        posed = {"h": prox.Box(-width, width), "A_ub": G, "b_ub": limits}
+        return jaxadmm.solve(lambda x: cost @ x, 0 * cost, **posed, smoothing=0.1).x
+
+    rng = np.random.default_rng(0)
+    for width in 15 * [1e6, 1e9, 1e20, np.inf]:
+        G = np.diag(rng.choice([-3, -1, 2], 3)) + np.triu(
+            rng.integers(-2, 3, (3, 3)), 1
+        ) * rng.integers(2)
+        x, z = rng.integers(-1, 2, 3), rng.integers(1, 4, 3)
+        right = -np.linalg.inv(G.T * z**2 / 0.1 @ G)
+        found = slopes(*map(dtype, (-z @ G, G, G @ x, width)))
+        close(found / np.abs(right).max(), right / np.abs(right).max(), accuracy)

@@ -85,7 +85,7 @@ def test_a_solution_pickled_with_nonlinear_rows(name, version):
         close(resumed.multipliers_g_ub["cap"], stored.multipliers_g_ub["cap"])
 
 
-@pytest.mark.parametrize("name", ["solutions_v1", "solutions_v2"])
+@pytest.mark.parametrize("name", ["solutions_v1", "solutions_v2", "solutions_v3"])
 def test_an_old_pickle_can_be_the_first_carry_of_a_loop(name):
     stored = next(
         iter(pickle.loads((ROOT / "tests" / "data" / f"{name}.pickle").read_bytes()).values())

@@ -1,0 +1,114 @@
+"""INFEASIBLE and UNBOUNDED are claims too. Random programs, beside HiGHS and BVLS."""
+
+import collections
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+from scipy import optimize
+
+import jaxadmm
+from jaxadmm import Status, prox
+
+SIZE, ROWS, EQUALITIES = 5, 8, 2
+EQUAL = np.arange(ROWS) < EQUALITIES
+
+
+def draw(rng):
+    real = np.arange(SIZE) < rng.integers(2, SIZE + 1)
+    kept = rng.uniform(size=(ROWS, SIZE)) < rng.choice([0.3, 0.6, 1])
+    R = 1.0 * real * kept * rng.integers(-3, 4, kept.shape) * (rng.uniform(size=(ROWS, 1)) < 0.7)
+    b, cost = 1.0 * rng.integers(-3, 4, ROWS) * R.any(1), 1.0 * real * rng.integers(-3, 4, SIZE)
+    bounded = rng.uniform(size=(2, SIZE)) < rng.choice([0, 0.4, 1])
+    return cost, R, b, *np.where(bounded, rng.integers(1, 5, (2, SIZE)), np.inf) * [[-1], [1]]
+
+
+def highs(cost, R, b, lower, upper, kept=True):
+    below, equal = kept & ~EQUAL, kept & EQUAL
+    return optimize.linprog(cost, R[below], b[below], R[equal], b[equal], np.c_[lower, upper])
+
+
+def right_status(cost, R, b, lower, upper):
+    if not highs(0 * cost, R, b, lower, upper).success:
+        return Status.INFEASIBLE
+    ray = highs(cost, R, 0 * b, -1.0 * np.isinf(lower), 1.0 * np.isinf(upper))
+    return Status.UNBOUNDED if ray.fun < -1e-9 else Status.CONVERGED
+
+
+def solve(cost, R, b, lower, upper, curved):
+    rows = {
+        "A": R[:EQUALITIES],
+        "b": b[:EQUALITIES],
+        "A_ub": R[EQUALITIES:],
+        "b_ub": b[EQUALITIES:],
+    }
+    rows |= {"g_ub": lambda x: jnp.tanh(x[0]) - 2} if curved else {}
+    return jaxadmm.solve(
+        lambda x: cost @ x, 0 * cost, h=prox.Box(lower, upper), max_iter=1000, **rows
+    )
+
+
+@pytest.mark.parametrize(
+    ("dtype", "curved"), [(np.float64, False), (np.float32, False), (np.float64, True)]
+)
+def test_no_claim_is_false(dtype, curved):
+    compiled, tally = jax.jit(solve, static_argnums=5), collections.Counter()
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        cost, R, b, lower, upper = plain = draw(rng)
+        units, gains = (10 ** (seed % 2 * rng.uniform(-2, 2, count)) for count in (SIZE, ROWS))
+        posed = cost / units, gains[:, None] * R / units, gains * b, lower * units, upper * units
+        with jax.enable_x64(dtype is np.float64):
+            solution, right = compiled(*map(dtype, posed), curved), right_status(*plain)
+        assert solution.status in (right, Status.STALLED, Status.MAX_ITER), seed
+        tally[right, bool(solution.status == right)] += 1
+        if solution.status == Status.INFEASIBLE:
+            named = np.asarray(solution._cause.rows)[:ROWS]
+            assert not highs(0 * cost, R, b, lower, upper, named).success, seed
+            matrix = gains[:, None] * np.c_[R, np.eye(ROWS)[:, ~EQUAL]]
+            slacks = np.zeros(ROWS - EQUALITIES)
+            box = np.r_[lower, slacks], np.r_[upper, slacks + np.inf]
+            least = optimize.lsq_linear(matrix, gains * b, box, "bvls", tol=1e-14).fun
+            tally["least", bool(solution.feasibility <= 1.01 * np.linalg.norm(least))] += 1
+    for kind in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, "least"):
+        assert tally[kind, True] >= max(20, 9 * tally[kind, False]), tally
+
+
+def three_rows(G, limits, width, cost=(0.0, 0.0), bend=1.0):
+    def f(x, cost, bend):
+        return cost @ x + bend * x @ x
+
+    rows = {"A_ub": np.array(G, float), "b_ub": np.array(limits, float)}
+    data = np.array(cost), bend
+    return jaxadmm.solve(f, np.zeros(2), h=prox.Box(-width, width), args=data, **rows)
+
+
+def test_a_ray_needs_a_feasible_point():
+    for G in ([[0, 1], [0, -1], [0, 0]], [[1, 1], [-1, -1], [0, 0]]):
+        assert three_rows(G, [0, -1, 0], np.inf, (-1.0, 0.0), 0.0).status == Status.INFEASIBLE
+        assert three_rows(G, [1, 0, 0], np.inf, (-1.0, 0.0), 0.0).status == Status.UNBOUNDED
+
+
+def test_a_row_with_a_small_weight_in_the_proof_is_named():
+    solution = three_rows([[1, 0], [0, 1], [-1, -5e-3]], [1, 1, -1.02], 10.0)
+    assert re.findall(r"A_ub\[(\d)\]", solution.message) == ["0", "1", "2"]
+
+
+def test_the_least_violation_of_rows_in_very_different_units():
+    solution = three_rows([[1e3, 1e3], [-1e-3, 0], [0, -1e-2]], [0, -1e-3, -1e-2], np.inf)
+    assert solution.status == Status.INFEASIBLE
+    close(1e3 * solution.feasibility, 2 / np.hypot(1, 0.1), 1e-4)
+
+
+def test_a_row_that_would_overflow_before_x_is_far():
+    def run(start):
+        def f(x):
+            return x[0] + (x[1] - 1) ** 2
+
+        return jaxadmm.solve(f, np.float32([start, 0]), g_ub=lambda x: 4 - x[0] ** 2)
+
+    assert run(-3).status == run(-0.5).status == Status.UNBOUNDED
+    close(run(3).x, [2, 1], 1e-3)
