@@ -169,7 +169,8 @@ def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any)
         limits, sizes = _limits(
             problem, tol, Measured(site, found.at, found.jacobian, sides, scale, secants)
         )
-        metric = problem.h.tie(jnp.maximum(metric, jnp.abs(force) * inverse_or_zero(sizes)))
+        own = jnp.maximum(scale.curvature, jnp.abs(force) * inverse_or_zero(sizes))
+        metric = problem.h.tie(jnp.where(own > 0, own, metric))
 
     def refine(length: Array) -> Point:
         step = jnp.abs(length) / metric

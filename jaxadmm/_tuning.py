@@ -173,7 +173,7 @@ class InteriorPoint:
     NEARLY_POWER, SLOW = 1 / 3, 2  # or at this one, once so many steps have not halved it
     PATIENCE = 60  # short steps that do not halve it, before the phase fails
     LONG_STEP, LONG_STEP_SHARE = 0.1, 0.25  # a step of this length counts as this much of one
-    FINAL_PATIENCE = 10  # sweeps after convergence that do not halve the certificate's error
+    FINAL_PATIENCE = 20  # sweeps after convergence that do not halve the certificate's error
     MOST_WIDTH = 16  # of a copy whose block is worked out, at one product for each of its entries
 
 
@@ -324,6 +324,7 @@ class WarmStarts:
     """What they keep."""
 
     FAR = 3.0  # residuals of so many sizes show that the scale and the multipliers are of no use
+    FADED = 1e-8  # so they are if all of x falls to this share of the warm point
 
 
 class Allowances:
@@ -337,6 +338,7 @@ class Allowances:
     FLOOR = 1e-2  # an entry that vanishes is measured as this share of what its neighbours notice
     HOPS = 3  # rows so many steps away may give that floor
     RESIDUE = 1e-12  # of those levels: a side this small may be a zero that was computed
+    LEAST_RESIDUE = 1e-16  # and this much is excused even if h holds those variables
     HIDDEN_ERRORS = 4  # of rounding, in each residual of a sum of squares
 
 
@@ -402,7 +404,7 @@ class Derivative:
     """Its units, its checks, and the solver for its system."""
 
     LEAST_ERROR_POWER = 2 / 3  # multipliers are taken to be no more exact than eps to this power
-    LEAST_SIZE, MOST_SIZE = 0.1, 100.0  # times its level: a guessed size beyond these is wrong
+    LEAST_SIZE = 0.1  # of a variable's level: a guessed size below this is wrong
     MOST_DOUBT = 0.05  # of the answer, that the error in the multipliers may account for
     DOMINANT = 1.5  # rows' worth: a variable that outweighs the rest in more makes them look alike
     ROUNDING_ERRORS = 64  # in the change of a row

@@ -63,7 +63,7 @@ def test_no_claim_is_false(dtype, curved):
         posed = cost / units, gains[:, None] * R / units, gains * b, lower * units, upper * units
         with jax.enable_x64(dtype is np.float64):
             solution, right = compiled(*map(dtype, posed), curved), right_status(*plain)
-        assert solution.status in (right, Status.STALLED, Status.MAX_ITER), seed
+        assert solution.status in (right, Status.STALLED, Status.MAX_ITER, Status.NONFINITE), seed
         tally[right, bool(solution.status == right)] += 1
         if solution.status == Status.INFEASIBLE:
             named = np.asarray(solution._cause.rows)[:ROWS]

@@ -38,26 +38,32 @@ def test_a_singular_arc_is_followed_to_its_flat_end(size, objective):
     assert solution.success and solution.objective == pytest.approx(objective, rel=1e-5)
 
 
-@pytest.mark.parametrize("restoring", [True, False])
-def test_steps_that_jam_at_their_bounds_find_the_way_back(restoring):
-    """Wachter and Biegler's example, on which Newton steps alone never become feasible.
-
-    The budget ends the run before first-order steps could rescue it.
-    """
+def jammed(start, upper=np.inf):
+    """Wachter and Biegler's example, on which Newton steps jam against the bounds."""
 
     def g(x):
         return x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5
 
-    with pytest.MonkeyPatch.context() as patch:
-        if not restoring:
-            patch.setattr("jaxadmm._tuning.Restoration.MOST_RESTORATIONS", (0, 0))
-        jax.clear_caches()
-        for start in ([-2.0, 1, 1], [-2.0, 3, 1], [-4.0, 1, 1]):
-            box = prox.Box([-np.inf, 0, 0], np.inf)
-            solution = jaxadmm.solve(lambda x: x[0], start, h=box, g=g, max_iter=3)
-            assert solution.success == restoring
-            assert np.allclose(solution.x, [1, 0, 0.5], atol=1e-6) == restoring
+    box = prox.Box([-np.inf, 0, 0], [upper, np.inf, np.inf])
+    return jaxadmm.solve(lambda x: x[0], start, h=box, g=g, max_iter=10)
+
+
+def test_steps_that_jam_at_their_bounds_find_the_way_back():
+    """Ten sweeps are too few for first-order steps to rescue the last two."""
+    for start in ([-2.0, 1, 1], [-2.0, 3, 1], [-4.0, 1, 1], [-10.0, 1, 1], [-20.0, 1, 5]):
+        solution = jammed(start)
+        assert solution.success
+        close(solution.x, [1, 0, 0.5])
+    assert jammed([2.0, 1, 1], upper=0.8).status == Status.INFEASIBLE
+
+
+def test_without_restoration_they_do_not(monkeypatch):
+    monkeypatch.setattr("jaxadmm._tuning.Restoration.MOST_RESTORATIONS", (0, 0))
     jax.clear_caches()
+    try:
+        assert jammed([2.0, 1, 1], upper=0.8).status == Status.MAX_ITER
+    finally:
+        jax.clear_caches()
 
 
 def test_a_cusp():

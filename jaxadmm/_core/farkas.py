@@ -151,14 +151,16 @@ def conflicting_rows(
     def search(state: _Search) -> _Search:
         direction, residual = problem.clamp(state.direction), felt(state.direction)
         square = dot(residual, residual)
-        conjugate = residual + square / state.last * state.conjugate
+        conjugate = residual + square / positive_or_one(state.last) * state.conjugate
         length = finite_or_zero(square / dot(conjugate, felt(conjugate)))
+        found = _fewest_rows(rows, direction / positive_or_one(norm(direction)))
+        fewer = anywhere(found) & ((found.sum() < state.conflict.sum()) | ~anywhere(state.conflict))
         return _Search(
             direction=state.direction - length * conjugate,
             conjugate=conjugate,
-            last=positive_or_one(square),
+            last=square,
             steps=state.steps + 1,
-            conflict=_fewest_rows(rows, direction / positive_or_one(norm(direction))),
+            conflict=jnp.where(fewer, found, state.conflict),
         )
 
     start = _Search(
@@ -168,7 +170,10 @@ def conflicting_rows(
         steps=jnp.int32(0),
         conflict=jnp.zeros_like(active),
     )
-    end = loop(
-        lambda s: ~anywhere(s.conflict) & (s.steps <= Evidence.CLEANING_STEPS), search, start
-    )
-    return end.conflict
+
+    def keep_going(state: _Search) -> Array:
+        """A cleaner direction may need fewer rows."""
+        clean = anywhere(state.conflict) & (state.last <= eps(x))
+        return ~clean & (state.steps <= Evidence.CLEANING_STEPS)
+
+    return loop(keep_going, search, start).conflict

@@ -26,7 +26,7 @@ class _Round(NamedTuple):
     violation: Array
     multipliers: Array
     best: Array
-    least: Array  # the norm of the violation there
+    least: Array  # the violation there
     rounds: Array
     changing: Array
 
@@ -41,22 +41,22 @@ def least_violation(
     squares = positive_or_one(A.row_squares(sizes))
 
     def advance(old: _Round) -> _Round:
-        v = old.violation
-        weighted, plain = dots((v, v), (v / squares, v))
+        weighted, plain = dots((old.least, old.least), (old.least / squares, old.least))
         cap = Evidence.STIFFEST * positive_or_one(weighted / plain)
         weights, shift = cap / (squares + cap), squares / cap * old.multipliers
         new = _descend(problem, A, offsets + shift, weights, damping, x, old.x)
         moved = offsets + A.apply(new - x)
         violation = problem.clamp(moved)
         size = norm(violation)
+        best, least = select(size**2 <= weighted, (new, violation), (old.best, old.least))
         return _Round(
             x=new,
             violation=violation,
             multipliers=weights * problem.clamp(moved + shift),
-            best=jnp.where(size <= old.least, new, old.best),
-            least=jnp.minimum(size, old.least),
+            best=best,
+            least=least,
             rounds=old.rounds + 1,
-            changing=(norm(violation - v) > eps(x) ** 0.5 * size) | (old.rounds == 0),
+            changing=(norm(violation - old.violation) > eps(x) ** 0.5 * size) | (old.rounds == 0),
         )
 
     violation = problem.clamp(offsets)
@@ -65,7 +65,7 @@ def least_violation(
         violation=violation,
         multipliers=jnp.zeros_like(violation),
         best=x,
-        least=norm(violation),
+        least=violation,
         rounds=jnp.int32(0),
         changing=jnp.bool_(True),
     )

@@ -61,7 +61,7 @@ def _merged(problem: Problem, warm: WarmStart) -> Resume:
     ahead = resume.source == Source.ITERATE.value
     kept = _flat(layout, resume.x), resume.multipliers
     x, multipliers = select(ahead, kept, given)
-    edited = anywhere(jnp.concatenate(kept) != jnp.concatenate(given))
+    edited = anywhere(kept[0] != given[0]) | anywhere(kept[1] != given[1])
     edited &= resume.source == Source.MIDWAY.value
     source = jnp.where(edited, Source.FIELDS.value, resume.source)
     return resume._replace(x=x, multipliers=problem.clamp(multipliers), source=source)
@@ -118,7 +118,13 @@ def appraised(task: Task, rows: Rows, state: State) -> State:
     """After a measurement. A warm run's first shows its active set, and how far it has to go."""
     assert state.attempt is not None
     first = (state.attempt.kind == WARM) & (state.stats.iterations == 0) & task.method._scaled
-    state = state._replace(attempt=state.attempt._replace(recalled=jnp.bool_(False)))
+    # A vast warm point says nothing of the solution's size, and would mislead the steps for long.
+    warm, was, now = state.attempt.kind < COLD, jnp.abs(state.origin.x), jnp.abs(state.iterate.x)
+    faded = warm & state.running & anywhere(was > 0) & ~anywhere(now > WarmStarts.FADED * was)
+    state = abandoned(state, faded)._replace(
+        attempt=state.attempt._replace(recalled=jnp.bool_(False)),
+        first_magnitudes=jnp.where(warm, jnp.abs(state.attempt.x0), state.first_magnitudes),
+    )
     return when(first, functools.partial(_appraise, task, rows), state)
 
 

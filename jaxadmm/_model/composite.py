@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxadmm._model.layout import join, split
 from jaxadmm._model.operators import Sparse
+from jaxadmm._numerics.vectors import huge
 from jaxadmm._sparse.pattern import MOST_KNOWN, pattern_of
 from jaxadmm._tracing.pytree import Node, static
 from jaxadmm.prox._hull import hull_of
@@ -174,7 +175,7 @@ class Composite(Node):
     def widths(self, like: Array) -> Array:
         """Between those bounds. A fixed entry counts as unbounded, since it suggests no size."""
         lower, upper = self.bounds(like)
-        return jnp.where(upper > lower, upper - lower, jnp.inf)
+        return jnp.where((upper > lower) & (upper - lower < huge(like)), upper - lower, jnp.inf)
 
     def _entries(self, flags: list[bool]) -> np.ndarray:
         return np.tile(

@@ -57,6 +57,7 @@ def floors_of(tol: Array, sums: Sums, entries: Entries) -> Floors:
     near, share = sums.of(jnp.where(entries.movable, levels, 0)), Allowances.FLOOR * tol
     # Any sum is excused the rounding errors of its neighbours, and so is a side that is only that.
     residue = jnp.minimum(Allowances.RESIDUE, share) * jnp.where(visible == 0, terms, near)
+    residue = jnp.maximum(residue, Allowances.LEAST_RESIDUE * terms)
     rounding = jnp.maximum(residue, jnp.minimum(eps(tol), share) * near)
     limits = jnp.where(visible + sums.sides <= rounding, share * near, 0)
     return Floors(levels=levels, terms=terms, limits=jnp.maximum(limits, rounding))

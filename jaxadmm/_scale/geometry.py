@@ -71,17 +71,12 @@ def measure_geometry(
     sizes = widest = jnp.zeros_like(magnitude)
     if problem.b.size:
         # A side that is rounding, both in the user's units and beside the bounds, is meant as zero.
-        narrowest = _nearest(width / rows.columns, 0)
-        b = jnp.where(
-            jnp.abs(problem.b) < Sizes.RESIDUE * jnp.minimum(narrowest * rows.norms, 1),
-            0,
-            problem.b,
-        )
-        needed, nearby, overall = _levels(
-            problem._replace(b=b), rows, site, positive_or_one(shares)
-        )
-        room = jnp.concatenate([width / rows.columns, b / rows.norms])
-        overall = jnp.where(overall > 0, overall, _nearest(room, 1))
+        room = _nearest(width / rows.columns)
+        residue = jnp.abs(problem.b) < Sizes.RESIDUE * jnp.minimum(room * rows.norms, 1)
+        problem = problem._replace(b=jnp.where(residue, 0, problem.b))
+        needed, nearby, overall = _levels(problem, rows, site, positive_or_one(shares))
+        room = _nearest(jnp.stack([room, _nearest(problem.b / rows.norms)]))
+        overall = jnp.where(overall > 0, overall, positive_or_one(room))
         start = jnp.where(nearby > 0, nearby, overall) * rows.columns
         sizes = balance_columns(rows.user, start, needed, confine)
         widest = jnp.maximum(sizes, confine(overall * rows.columns))
@@ -126,10 +121,10 @@ def _levels(problem: Problem, rows: Rows, site: Site, total: Array) -> tuple[Arr
     return needed, nearby, (roots / positive_or_one(count)) ** 2
 
 
-def _nearest(levels: Array, otherwise: float) -> Array:
+def _nearest(levels: Array) -> Array:
     """The usual level of the bounds or rows that x meets first. Far ones stand for "no bound"."""
     least = inverse_or_zero(largest(jnp.where(levels > 0, 1 / levels, 0)))
-    return geometric_mean(jnp.where(levels <= Sizes.FAR * least, levels, 0), otherwise)
+    return geometric_mean(jnp.where(levels <= Sizes.FAR * least, levels, 0), 0)
 
 
 def _held(problem: Problem, site: Site, steps: Array) -> Array:

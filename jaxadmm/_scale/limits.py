@@ -18,7 +18,7 @@ from jax import Array
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, finite_or_zero, inverse_or_zero
+from jaxadmm._numerics.vectors import eps, finite_or_zero, inverse_or_zero, largest
 from jaxadmm._scale.floors import Entries, Floors, Sums, floors_of
 from jaxadmm._scale.geometry import Site
 from jaxadmm._scale.scaling import Scale
@@ -103,17 +103,19 @@ def row_floors(problem: Problem, tol: Array, found: Measured) -> tuple[Floors, A
     """And the rows' terms. f's curvature and an active term give levels too. A cost only caps."""
     site, here, A, sides, scale, secants = found
     terms, offsets = jnp.abs(sides) + A.row_terms(jnp.abs(site.x)), here.rows(A) - problem.b
+    if secants.image is not None:  # where a gradient vanishes, as at a cusp, the row still bends
+        terms = jnp.maximum(terms, secants.image.own)
     holding = jnp.where(jnp.abs(offsets) <= jnp.sqrt(tol) * terms, terms, 0)
     magnitudes, (lower, upper) = jnp.abs(site.x), problem.h.bounds(site.x)
-    per_energy = inverse_or_zero(secants.energy)
-    curved = jnp.sqrt(scale.curvature * per_energy)
-    given = jnp.where(secants.f.floor > 0, curved, 0)
+    curved = jnp.sqrt(scale.curvature * inverse_or_zero(secants.energy))
+    work = jnp.maximum(secants.energy, largest(jnp.abs(site.multipliers) * holding))
+    given = jnp.where((secants.f.floor > 0) | scale.geometry.held, curved, 0)
     given += inverse_or_zero(problem.h.largest_beside(magnitudes, site.subgradient))
     entries = Entries(
         magnitudes=magnitudes,
         movable=~scale.geometry.held & (lower < site.x) & (site.x < upper),
         given=given,
-        cap=curved + finite_or_zero(jnp.abs(here.gradient)) * per_energy,
+        cap=curved + finite_or_zero(jnp.abs(here.gradient)) * inverse_or_zero(work),
     )
     # A row that holds among variables which vanish, as in the tail of a decay, sets no level.
     faint = (given > 0) & (given * magnitudes <= Allowances.FLOOR)
@@ -147,14 +149,14 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
     if secants.rows is not None:
         floor = jnp.where(secants.f.floor > 0, 0, secants.rows.floor)
         priced += secants.rows.own + share / tol * floor
-    terms = costs + bend + jnp.where(held, 0, jnp.minimum(priced, most))
-    terms = jnp.where((costs + bend > 0) | (priced <= most), terms, 0)
+    terms = costs + bend + jnp.where(held | (priced > most), 0, priced)
+    believed = costs + bend + jnp.minimum(priced, most)
     residual = jnp.abs(here.gradient + site.subgradient + here.pull(A, y))
     sums = Sums(
         of=A.column_terms,
         back=lambda inverses: jnp.where(active, A.row_terms(inverses), 0),
         sides=costs,
-        holding=jnp.where(residual <= jnp.sqrt(tol) * terms, terms, 0),
+        holding=jnp.where(residual <= jnp.sqrt(tol) * believed, terms, 0),
         linked=jnp.ones_like(held),
     )
     none = jnp.zeros_like(y)

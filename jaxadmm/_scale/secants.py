@@ -38,14 +38,16 @@ class Changes(NamedTuple):
 class Secants(NamedTuple):
     f: Changes  # of its gradient
     rows: Changes | None  # of the multipliers' force, unless the rows are linear
+    image: Changes | None  # likewise, of the rows themselves
     net: Array  # |H x|, in which terms may cancel
     energy: Array  # E
 
 
 def unmeasured(problem: Problem, x: Array) -> Secants:
     none = Changes(own=jnp.zeros_like(x), floor=jnp.zeros_like(x))
-    rows, zero = None if problem.A.linear else none, jnp.zeros((), x.dtype)
-    return Secants(f=none, rows=rows, net=none.own, energy=zero)
+    rows, image = none, Changes(own=jnp.zeros_like(problem.b), floor=jnp.zeros_like(problem.b))
+    found = Secants(f=none, rows=rows, image=image, net=none.own, energy=jnp.zeros((), x.dtype))
+    return found._replace(rows=None, image=None) if problem.A.linear else found
 
 
 def curvature_share(tol: Array) -> Array:
@@ -99,8 +101,9 @@ def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sam
 
         f = added(old.f, here.gradient, there.gradient)
         rows = old.rows and added(old.rows, here.force, there.force)  # type: ignore[arg-type]
+        image = old.image and added(old.image, here.image, there.image)  # type: ignore[arg-type]
         net = jnp.where(number == 0, count * f.own, old.net)
-        return Secants(f=f, rows=rows, net=net, energy=_energy(site, scale, here, net))
+        return Secants(f=f, rows=rows, image=image, net=net, energy=_energy(site, scale, here, net))
 
     found = repeat(count + Allowances.FLOOR_SECANTS, add, unmeasured(problem, x))
     # Too small a curvature would make the moves long, and too large a one this bound. So an error

@@ -49,7 +49,7 @@ def _by_the_point(
 ) -> Scale:
     """The run's sizes are guesses, which shrink with a variable that ends at zero.
 
-    They are kept only as far as they agree with the levels that the certificate would find.
+    Too small a unit would hide its change, so they are raised to the levels of the certificate.
     """
     x, tol = site.x, jnp.asarray(eps(site.x) ** 0.5, site.x.dtype)
     secants = by_curvature(problem, tol, site, scale, at)
@@ -57,9 +57,8 @@ def _by_the_point(
     secants = secants._replace(f=secants.f._replace(floor=curved.curvature))
     sides = jacobian.apply(x) - at.rows(jacobian) + problem.b
     found = Measured(site, at, jacobian, sides, curved, secants)
-    levels, guess = row_floors(problem, tol, found)[0].levels, scale.geometry.sizes
-    most = Derivative.MOST_SIZE * jnp.maximum(levels, jnp.abs(x))
-    sizes = jnp.where(levels > 0, jnp.clip(guess, Derivative.LEAST_SIZE * levels, most), guess)
+    levels = row_floors(problem, tol, found)[0].levels
+    sizes = jnp.maximum(scale.geometry.sizes, Derivative.LEAST_SIZE * levels)
     return resized(scale, jacobian, sizes)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._auto.newton.interior.central_path import Centre, bending_of_rows, widened
+from jaxadmm._auto.newton.interior.central_path import Centre, widened
 from jaxadmm._model.hessians import Shifted
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, positive_or_one
@@ -53,8 +53,9 @@ def centred(problem: Problem, centre: Centre, scale: Scale, mu: Array) -> tuple[
     optimum = optimum_at(without_bounds(problem), x, multipliers, 0 * x, scale)
     scale = optimum.scale
     curvature = scale.curvature + lax.stop_gradient(stiffness)
-    rows = lax.stop_gradient(bending_of_rows(problem, optimum.jacobian, multipliers, mu))
-    scale = lax.stop_gradient(widened(scale, optimum.jacobian, curvature + rows, mu))
+    jacobian, y, weight = lax.stop_gradient((optimum.jacobian, multipliers, mu))
+    scale = widened(scale, jacobian, y, curvature, weight)
+    rows = jacobian.column_squares(jnp.where(soft, y, 0)) / weight
     # The units must not be so long, as a far bound would make them, that the rows seem rigid.
     least = jnp.clip(barrier.mu / lax.stop_gradient(x) ** 2, eps(x) ** 0.5 * rows, rows)
     curvature = jnp.maximum(curvature, least)

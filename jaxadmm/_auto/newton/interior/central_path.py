@@ -49,13 +49,11 @@ def nowhere(x: Array, multipliers: Array) -> Centre:
     )
 
 
-def bending_of_rows(problem: Problem, jacobian: Operator, multipliers: Array, mu: Array) -> Array:
-    """The diagonal of the Hessian of the barrier on the rows, where their slacks are mu / y."""
-    return jacobian.column_squares(jnp.where(problem.is_equality(), 0, multipliers)) / mu
-
-
-def widened(scale: Scale, jacobian: Operator, curvature: Array, mu: Array) -> Scale:
-    """A variable may be zero at the solution, but the barrier moves it by sqrt(mu / curvature)."""
+def widened(
+    scale: Scale, jacobian: Operator, multipliers: Array, curvature: Array, mu: Array
+) -> Scale:
+    """A variable may be zero at the solution, but the barrier moves it as far as costs mu."""
+    curvature += jacobian.column_squares(multipliers) / mu
     sizes = jnp.maximum(scale.geometry.sizes, jnp.sqrt(mu * inverse_or_zero(curvature)))
     scale = resized(scale, jacobian, sizes)
     return scale._replace(metric=jnp.maximum(scale.metric, mu / sizes**2))
@@ -71,8 +69,7 @@ def follow(
     at = with_force(at, tangent, multipliers)
     subgradient = residual - at.gradient - at.pull(problem.A, multipliers)
     jacobian = tangent.holding(tangent.varying_entries())
-    curvature = scale.curvature + bending_of_rows(problem, jacobian, multipliers, mu)
-    scale = widened(scale, jacobian, curvature + subgradient**2 / mu, mu)
+    scale = widened(scale, jacobian, multipliers, scale.curvature + subgradient**2 / mu, mu)
     setting = setting_for(problem, dataclasses.replace(recipe, central=True), Frame.of(scale))
     state = crossover.with_duals(
         setting, crossover.begin(setting, at), subgradient, multipliers, mu
