@@ -124,7 +124,7 @@ def row_floors(problem: Problem, tol: Array, found: Measured) -> tuple[Floors, A
         of=A.row_terms,
         back=A.column_terms,
         sides=jnp.abs(sides),
-        holding=jnp.where(telling > Allowances.FLOOR * holding, holding, 0),
+        holding=jnp.where(telling > tol * holding, holding, 0),
         linked=_is_active(problem, site) | (offsets > 0) | (holding > 0),
     )
     return floors_of(tol, sums, entries), terms
@@ -149,14 +149,13 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
     if secants.rows is not None:
         floor = jnp.where(secants.f.floor > 0, 0, secants.rows.floor)
         priced += secants.rows.own + share / tol * floor
-    terms = costs + bend + jnp.where(held | (priced > most), 0, priced)
-    believed = costs + bend + jnp.minimum(priced, most)
+    terms = jnp.where(held, costs + bend, jnp.where(priced > most, 0, costs + bend + priced))
     residual = jnp.abs(here.gradient + site.subgradient + here.pull(A, y))
     sums = Sums(
         of=A.column_terms,
         back=lambda inverses: jnp.where(active, A.row_terms(inverses), 0),
         sides=costs,
-        holding=jnp.where(residual <= jnp.sqrt(tol) * believed, terms, 0),
+        holding=jnp.where(residual <= jnp.sqrt(tol) * (terms + held * priced), terms, 0),
         linked=jnp.ones_like(held),
     )
     none = jnp.zeros_like(y)

@@ -86,7 +86,9 @@ def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sam
             scale.geometry.held, 0, _root(tol, here, old.energy) * inverse_or_zero(stiffness)
         )
         reach = jnp.where(number < count, jnp.abs(x), floors)
-        move = length * jnp.where(number == 0, -x, reach * probe(x, number))
+        move = length * reach * probe(x, number)
+        cramped = (2 * move < lower - x) | (2 * move > upper - x)
+        move = jnp.where(number == 0, -length * x, jnp.where(cramped, -move, move))
         end = x + jnp.clip(move, (lower - x) / 2, (upper - x) / 2)
         # A projection could undo the first move, which is along x.
         end = jnp.where(number == 0, end, problem.h.project(end, positive_or_one(reach)))
