@@ -190,7 +190,8 @@ def _at_interior(task: Task, rows: Rows, found: Expansion, survey: _Survey) -> P
 
 @stage
 def _with_secants(task: Task, survey: _Survey) -> Paused:
-    found = secants.secants_at(task.problem, task.tol, survey.site, survey.scale, survey.here)
+    site, scale, again = survey.site, survey.scale, survey.attempt != _AS_IT_IS
+    found = secants.secants_at(task.problem, task.tol, site, scale, survey.here, of_rows=again)
     taken = Allowances.SECANTS + Allowances.FLOOR_SECANTS
     survey = survey._replace(secants=found, gradients=survey.gradients + taken)
     return _asking(survey, survey.site.x, _INTERIOR, Order.NOTHING)
@@ -212,9 +213,14 @@ def _with_limits(
         secants=survey.secants,
     )
     guess, candidate = aims.measured(task.tol, found), _candidate(state, survey)
-    limits, proved, misled = proof.working_limits(problem, task.tol, found, guess, candidate)
+    hopeful, no = survey.judged & (state.stats.iterations > 0), jnp.bool_(False)
+    limits, proved, misled = when(
+        hopeful,
+        lambda _: proof.working_limits(problem, task.tol, found, guess, candidate),
+        (guess, no, no),
+    )
     first = attempt == _AS_IT_IS
-    again = (misled | (state.latest.error <= 1)) & survey.judged & ~proved & (attempt < _AFRESH)
+    again = (misled | (state.latest.error <= 1)) & hopeful & ~proved & (attempt < _AFRESH)
     again |= (attempt == _ROUNDED) & ~proved
 
     def following(survey: _Survey) -> _Survey:
@@ -265,7 +271,7 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
     pending = state.standing.pending | ((count > 0) & (found is not None))
     state = state._replace(
         iterate=iterate,
-        standing=state.standing._replace(pending=pending, measured=survey.judged),
+        standing=state.standing._replace(pending=pending, measured=survey.judged & (count > 0)),
         scale=scale,
         limits=found,
         next_measurement=jnp.maximum(count + wait, Measurements.BACKOFF),

@@ -111,7 +111,8 @@ class State(NamedTuple):
         """The host may ask."""
         assert self.attempt is not None
         status, kind, waiting = map(readable, (self.status, self.attempt.kind, self.due.diagnose))
-        return (status > Status.MAX_ITER.value) & (kind < COLD) & ~waiting
+        due = (status > Status.MAX_ITER.value) & (kind < COLD) & ~waiting
+        return due if self.budget is None else due & (readable(self.budget.left) > 0)
 
     @property
     def spent(self) -> Array:

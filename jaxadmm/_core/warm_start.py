@@ -121,7 +121,7 @@ def appraised(task: Task, rows: Rows, state: State) -> State:
     # A vast warm point says nothing of the solution's size, and would mislead the steps for long.
     warm, was, now = state.attempt.kind < COLD, jnp.abs(state.origin.x), jnp.abs(state.iterate.x)
     faded = warm & state.running & anywhere(was > 0) & ~anywhere(now > WarmStarts.FADED * was)
-    state = abandoned(state, faded)._replace(
+    state = abandoned(state, faded & ~state.spent & ~state.attempt.midway)._replace(
         attempt=state.attempt._replace(recalled=jnp.bool_(False)),
         first_magnitudes=jnp.where(warm, jnp.abs(state.attempt.x0), state.first_magnitudes),
     )

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._numerics.vectors import eps, inverse_or_zero
-from jaxadmm._tracing.control import repeat
+from jaxadmm._numerics.vectors import anywhere, eps, inverse_or_zero
+from jaxadmm._tracing.control import loop
 from jaxadmm._tuning import Allowances
 
 
@@ -44,15 +44,20 @@ class Floors(NamedTuple):
 
 
 def floors_of(tol: Array, sums: Sums, entries: Entries) -> Floors:
-    def spread(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        levels, terms = carry
+    def spread(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        hops, levels, terms = carry
         known = sums.back(inverse_or_zero(jnp.where(sums.linked, terms, 0))) + entries.given
         found = jnp.where(known > 0, inverse_or_zero(known + entries.cap), 0)
         levels = jnp.where(levels > 0, levels, found)
-        return levels, sums.of(levels)
+        return hops + 1, levels, sums.of(levels)
+
+    def keep_going(carry: tuple[Array, Array, Array]) -> Array:
+        missing = anywhere((carry[1] == 0) & (entries.movable | (magnitudes > 0)))
+        return (carry[0] == 0) | (missing & (carry[0] < Allowances.HOPS))
 
     magnitudes = entries.magnitudes
-    levels, terms = repeat(Allowances.HOPS, spread, (jnp.zeros_like(magnitudes), sums.holding))
+    start = jnp.int32(0), jnp.zeros_like(magnitudes), sums.holding
+    _, levels, terms = loop(keep_going, spread, start)
     visible = sums.of(jnp.where(magnitudes > Allowances.FLOOR * levels, magnitudes, 0))
     near, share = sums.of(jnp.where(entries.movable, levels, 0)), Allowances.FLOOR * tol
     # Any sum is excused the rounding errors of its neighbours, and so is a side that is only that.

@@ -9,12 +9,12 @@ extrapolated from real, short moves. The Hessian alone would not do: beside a st
 vast, and would excuse any residual.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._model.evaluation import Sample, sample
+from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import (
     eps,
@@ -26,7 +26,7 @@ from jaxadmm._numerics.vectors import (
 )
 from jaxadmm._scale.geometry import Site
 from jaxadmm._scale.scaling import Scale
-from jaxadmm._tracing.control import repeat
+from jaxadmm._tracing.control import repeat, when
 from jaxadmm._tuning import Allowances
 
 
@@ -76,8 +76,18 @@ def by_curvature(problem: Problem, tol: Array, site: Site, scale: Scale, here: S
     )
 
 
-def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
-    """With a copy of the model of their own, since they have no use for its derivatives."""
+def secants_at(
+    problem: Problem,
+    tol: Array,
+    site: Site,
+    scale: Scale,
+    here: Sample,
+    of_rows: Array | bool = True,
+) -> Secants:
+    """With a copy of the model of their own, since they have no use for its derivatives.
+
+    Those `of_rows` can only widen the limits, so a point that passes without them needs none.
+    """
     x, (lower, upper), count = site.x, problem.h.bounds(site.x), Allowances.SECANTS
     length, stiffness = jnp.sqrt(curvature_share(tol)), jnp.sqrt(scale.curvature)
 
@@ -92,20 +102,23 @@ def secants_at(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sam
         end = x + jnp.clip(move, (lower - x) / 2, (upper - x) / 2)
         # A projection could undo the first move, which is along x.
         end = jnp.where(number == 0, end, problem.h.project(end, positive_or_one(reach)))
-        there = sample(problem, end, site.multipliers)
 
-        def added(total: Changes, start: Array, end: Array) -> Changes:
+        def added(total: Any, start: Any, end: Any) -> Changes:
             change = finite_or_zero(jnp.abs(end - start)) / length
             return Changes(
                 own=total.own + jnp.where(number < count, change / count, 0),
                 floor=total.floor + jnp.where(number < count, 0, change),
             )
 
-        f = added(old.f, here.gradient, there.gradient)
-        rows = old.rows and added(old.rows, here.force, there.force)  # type: ignore[arg-type]
-        image = old.image and added(old.image, here.image, there.image)  # type: ignore[arg-type]
+        def with_rows(old: Secants) -> Secants:
+            image, jacobian = problem.A.linearised(end)
+            rows = added(old.rows, here.force, jacobian.adjoint(site.multipliers))
+            return old._replace(rows=rows, image=added(old.image, here.image, image))
+
+        f = added(old.f, here.gradient, problem.gradient(end))
         net = jnp.where(number == 0, count * f.own, old.net)
-        return Secants(f=f, rows=rows, image=image, net=net, energy=_energy(site, scale, here, net))
+        new = old._replace(f=f, net=net, energy=_energy(site, scale, here, net))
+        return new if problem.A.linear else when(of_rows, with_rows, new)
 
     found = repeat(count + Allowances.FLOOR_SECANTS, add, unmeasured(problem, x))
     # Too small a curvature would make the moves long, and too large a one this bound. So an error
