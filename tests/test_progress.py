@@ -9,6 +9,7 @@ import pytest
 from helpers import TARGET, FirstOrder, close, distance, solved, start_python, toy
 
 import jaxadmm
+from jaxadmm._transforms import interrupts
 
 
 def slow(**options):
@@ -108,3 +109,16 @@ toy(method=method, max_iter=2**31 - 1)
         assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
     finally:
         process.kill()
+
+
+def test_an_interrupt_while_jax_compares_pytrees_stays_an_interrupt():
+    @jax.tree_util.register_static
+    class Interrupted:
+        def __eq__(self, other):
+            raise KeyboardInterrupt
+
+        def __hash__(self):
+            return 0
+
+    with pytest.raises(KeyboardInterrupt), interrupts.unwrapped():
+        assert jax.tree.structure(Interrupted()) == jax.tree.structure(Interrupted())

@@ -15,10 +15,10 @@ from jaxadmm._tuning import Aims
 def working_limits(
     problem: Problem, tol: Array, found: Measured, guess: Limits, candidate: Candidate
 ) -> tuple[Limits, Array, Array]:
-    """Limits that the candidate meets only if it meets the true ones; whether it does; and
-    whether only the guess would have passed it.
+    """Limits that the candidate meets only if it meets the true ones.
 
-    Away from a solution the true limits can be zero, so the guess stands wherever it does no harm.
+    Also whether it does, and whether only the guess would have passed it. Away from a solution the
+    true limits can be zero, so the guess stands wherever it does no harm.
     """
     true = limits_at(problem, tol, found)[0]
     wide = jax.tree.map(jnp.fmax, true, guess.certified)

@@ -61,8 +61,8 @@ def floors_of(tol: Array, sums: Sums, entries: Entries) -> Floors:
     visible = sums.of(jnp.where(magnitudes > Allowances.FLOOR * levels, magnitudes, 0))
     near, share = sums.of(jnp.where(entries.movable, levels, 0)), Allowances.FLOOR * tol
     # Any sum is excused the rounding errors of its neighbours, and so is a side that is only that.
-    residue = jnp.minimum(Allowances.RESIDUE, share) * jnp.where(visible == 0, terms, near)
-    residue = jnp.maximum(residue, Allowances.LEAST_RESIDUE * terms)
-    rounding = jnp.maximum(residue, jnp.minimum(eps(tol), share) * near)
+    residue = jnp.minimum(max(Allowances.RESIDUE, eps(tol)), share)
+    rounding = residue * jnp.where(visible == 0, terms, near)
+    rounding = jnp.maximum(rounding, Allowances.LEAST_RESIDUE * terms)
     limits = jnp.where(visible + sums.sides <= rounding, share * near, 0)
     return Floors(levels=levels, terms=terms, limits=jnp.maximum(limits, rounding))

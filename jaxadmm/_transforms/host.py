@@ -67,7 +67,7 @@ def run(
 
     `observe` sees the state after each sweep, and cuts the run short by returning true.
     """
-    with interrupts.deferred() as check_interrupt, running_clock() as clock:
+    with interrupts.unwrapped(), interrupts.deferred() as check_interrupt, running_clock() as clock:
         task, rows, state = _prepared(task, timed=seconds is not None)
         deadline = math.inf if seconds is None else seconds
         steps, newton_steps, seen, brief = _FIRST_STEPS, 1, 0, _brief_steps(task.problem)

@@ -8,6 +8,17 @@ from typing import Any
 
 
 @contextlib.contextmanager
+def unwrapped() -> Iterator[None]:
+    """JAX makes a `ValueError` of one that arrives while it compares two pytrees."""
+    try:
+        yield
+    except ValueError as error:
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+
+
+@contextlib.contextmanager
 def deferred() -> Iterator[Callable[[], None]]:
     """The first waits for a call of the function that this gives. A second one does not."""
     signals: list[int] = []
