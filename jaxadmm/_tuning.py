@@ -348,6 +348,7 @@ class Aims:
     FLOORS = 1e-3  # they aim at floors this much lower,
     ROWS = 0.1  # and at this share of the tolerance on rows,
     ULPS = 32  # but not at fewer rounding errors than this
+    SETTLED = 0.5  # of its true limit: a row that the steps leave further off is in a conflict
     FADED = 1e-7  # if all of x falls to this share of what it was at first, it may be zero
     NEGLIGIBLE = 0.3  # of the guessed limits: an entry that changes no residual by more is rounded
     FURTHER = 1e-2  # a residual that only a guess excused is judged again at this share of itself

@@ -21,7 +21,7 @@ def working_limits(
     true limits can be zero, so the guess stands wherever it does no harm.
     """
     true = limits_at(problem, tol, found)[0]
-    wide = jax.tree.map(jnp.fmax, true, guess.certified)
+    wide = jax.tree.map(jnp.fmax, true._replace(rows=Aims.SETTLED * true.rows), guess.certified)
     residuals = residuals_at(problem, found.jacobian, guess, candidate, found.here)
     errors = residuals.over(tol, guess._replace(certified=wide, aimed=true))
     proved = errors.aimed <= 1
