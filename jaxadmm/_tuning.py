@@ -106,6 +106,7 @@ class Phases:
     CONVEX_WAIT = 0.25  # the wait is only this share if f looks convex
     CREDIT = 2.0  # direct steps may spend so many times as much as first-order ones have
     LEAST_LEFT = 100.0  # the last factor in the error is often the slowest, so it counts as this
+    NEARLY_THERE = 1e3  # direct steps at an error below this are too near their end to pause
     USUAL = 20  # steps: a phase goes on only if it can afford so many
     BACKOFF = 4.0  # the wait grows by this factor after each phase
     RUNAWAY = 1e4  # a sweep ends if x grows so much, since the problem may be unbounded

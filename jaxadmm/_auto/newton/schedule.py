@@ -129,6 +129,7 @@ def review(budget: Budget, old: Schedule, error: Array, late: Array) -> Schedule
     idle = jnp.where(gained, 0, old.idle + 1)
     ended = old.active & (late | progress.failed | (idle >= progress.patience))
     paused = old.active & ~progress.converged & _over_budget(budget, progress, old.credit)
+    paused &= ~(progress.direct & (error < Phases.NEARLY_THERE))
     resumption = _price(budget, progress, jnp.maximum(_outlay(progress), 2 * progress.spent))
     new = old._replace(
         active=~paused,
