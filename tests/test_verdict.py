@@ -73,6 +73,14 @@ def test_terms_that_cancel_do_not_excuse_a_slope():
     assert certify([1.0, 1], [1e3, 1e3 + 2]) and not certify([0.5, 1.5], [1e10, 1e10 + 2])
 
 
+def test_a_flat_ray_does_not_excuse_a_row():
+    def certify(x):
+        posed = {"h": prox.NonNegative(), "A": [[1.0, -1]], "b": 1.0}
+        return jaxadmm.certify(lambda x: x[0] - x[1], x, [-1.0], **posed).success
+
+    assert certify([1e3 + 1, 1e3]) and not certify([1e10, 1e10])
+
+
 @pytest.mark.parametrize(
     ("dtype", "start"), [(np.float32, 1e3), (np.float64, 1.0), (np.float64, 1e12)]
 )

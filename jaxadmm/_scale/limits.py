@@ -18,7 +18,7 @@ from jax import Array
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, finite_or_zero, inverse_or_zero, largest
+from jaxadmm._numerics.vectors import dot, dots, eps, finite_or_zero, inverse_or_zero, largest
 from jaxadmm._scale.floors import Entries, Floors, Sums, floors_of
 from jaxadmm._scale.geometry import Site
 from jaxadmm._scale.scaling import Scale
@@ -90,9 +90,22 @@ def limits_at(problem: Problem, tol: Array, found: Measured) -> tuple[Allowance,
     allowance = Allowance(
         relative=jnp.full_like(x, tol),
         stationarity=_column_limits(problem, tol, found, floors.levels),
-        rows=jnp.maximum(tol * terms, floors.limits),
+        rows=jnp.minimum(jnp.maximum(tol * terms, floors.limits), _row_caps(tol, found, terms)),
     )
     return allowance, floors.levels
+
+
+def _row_caps(tol: Array, found: Measured, terms: Array) -> Array:
+    """Far along a ray on which f is flat, the rows' terms cancel, and would excuse any violation.
+
+    So none may be worth more than sqrt(tol) of the work that does not cancel, if there is any.
+    """
+    site, prices = found.site, jnp.abs(found.site.multipliers)
+    sides, whole = dots(
+        *((prices, jnp.where(prices > 0, jnp.abs(v), 0)) for v in (found.sides, terms))
+    )
+    work = sides + dot(jnp.abs(site.subgradient) + found.secants.net, jnp.abs(site.x))
+    return jnp.where(work > Allowances.LEAST_WORK * whole, jnp.sqrt(tol) * work / prices, jnp.inf)
 
 
 def _is_active(problem: Problem, site: Site) -> Array:
