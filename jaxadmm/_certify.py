@@ -31,9 +31,9 @@ from jaxadmm._tracing.pytree import Node
 from jaxadmm._tracing.settings import own_settings
 from jaxadmm._tuning import Allowances
 
-# Scaled. A long step reaches the bounds that an interior point nearly touches. The last is taken
-# only where h resists it, so that a free entry which is exactly zero stays so.
-_STEPS = (1.0, 1e-2, 1e-4, 1e-6, -1.0)
+# Scaled. A long step reaches the bounds that an interior point nearly touches. A negative one is
+# taken only where h resists it, so that a free entry which is exactly zero stays so.
+_STEPS = (1.0, 1e-2, 1e-4, 1e-6, -1.0, -1e-4)
 
 
 class Certificate(Node):
@@ -169,7 +169,8 @@ def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any)
         limits, sizes = _limits(
             problem, tol, Measured(site, found.at, found.jacobian, sides, scale, secants)
         )
-        own = jnp.maximum(scale.curvature, jnp.abs(force) * inverse_or_zero(sizes))
+        terms = jnp.abs(found.at.gradient) + found.jacobian.column_terms(jnp.abs(multipliers))
+        own = jnp.maximum(scale.curvature, terms * inverse_or_zero(sizes))
         metric = problem.h.tie(jnp.where(own > 0, own, metric))
 
     def refine(length: Array) -> Point:
