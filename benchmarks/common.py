@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxadmm._core.interface import Task
-from jaxadmm._model.constraints import Constraints
+from jaxadmm._front.constraints import Constraints
 from jaxadmm._sparse import ldl
 from jaxadmm._task import Options, read_task
 from problems import Instance

@@ -5,18 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxadmm._arguments import checks
-from jaxadmm._core.certificate import Candidate, Point, judge
+from jaxadmm._core.certificate import Point, candidate_at, judge
+from jaxadmm._core.solution import MULTIPLIERS
 from jaxadmm._core.tolerance import AbsoluteTolerance, read_tolerance
-from jaxadmm._model.constraints import Constraints
+from jaxadmm._front.constraints import Constraints
+from jaxadmm._front.inputs import read_problem
+from jaxadmm._front.nests import Nest, arrays_in
 from jaxadmm._model.evaluation import Expansion, Order, evaluate, request, sample, with_force
-from jaxadmm._model.inputs import read_problem
-from jaxadmm._model.layout import MULTIPLIERS, Sections, join
+from jaxadmm._model.layout import join
 from jaxadmm._model.problem import Problem
-from jaxadmm._model.reading import is_plain
 from jaxadmm._numerics.vectors import finite_or_zero, inverse_or_zero, largest, norm
 from jaxadmm._scale.geometry import Site
 from jaxadmm._scale.limits import Limits, Measured, limits_at, noise_of, term_norms
@@ -26,7 +25,6 @@ from jaxadmm._scale.scaling import Scale, measure_alone
 from jaxadmm._scale.secants import secants_at
 from jaxadmm._tracing import meshes
 from jaxadmm._tracing.caches import bounded_jit
-from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.pytree import Node
 from jaxadmm._tracing.settings import own_settings
 from jaxadmm._tuning import Allowances
@@ -41,7 +39,7 @@ class Certificate(Node):
 
     Attributes:
         x: The refined point: one prox-gradient step from the given one, in the domain of `h`.
-        objective: f + h there.
+        objective: f + h there, with the terms.
         residual: v there, as in `Solution`.
         stationarity: The norm of v or, if that is larger, the length of the step times the
             curvature of f. So a point gets no credit for being one step from a solution.
@@ -59,12 +57,13 @@ class Certificate(Node):
 
 @own_settings()
 def certify(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     x: Any,
     multipliers: Any = None,
     multipliers_ub: Any = None,
     *,
     h: Any = None,
+    terms: Any = None,
     A: Any = None,
     b: Any = None,
     A_ub: Any = None,
@@ -73,6 +72,7 @@ def certify(
     g_ub: Callable[..., Any] | None = None,
     multipliers_g: Any = None,
     multipliers_g_ub: Any = None,
+    multipliers_terms: Any = None,
     args: tuple[Any, ...] = (),
     tol: float | Array | AbsoluteTolerance | None = None,
 ) -> Certificate:
@@ -88,36 +88,37 @@ def certify(
             that are negligible beside their row's slack.
         multipliers_g: One for each value that `g` returns, in that structure or flat.
         multipliers_g_ub: Likewise for `g_ub`.
+        multipliers_terms: Likewise for `terms`: a subgradient of each near its k(x).
     """
-    rows = Constraints(A=A, b=b, A_ub=A_ub, b_ub=b_ub, g=g, g_ub=g_ub)
-    given = multipliers, multipliers_g, multipliers_ub, multipliers_g_ub
-    problem, leaves = read_problem(f, x, h, rows, args, (given, tol))
-    dtype = leaves[0].dtype
-    parts = zip(MULTIPLIERS, given, Sections._fields, problem.sections.counts, strict=True)
-    duals = [_read_multipliers(*part, dtype) for part in parts]
-    return _certify(problem, leaves, duals, read_tolerance(tol, dtype))
+    rows = Constraints(A=A, b=b, A_ub=A_ub, b_ub=b_ub, g=g, g_ub=g_ub, terms=terms)
+    given = multipliers, multipliers_g, multipliers_terms, multipliers_ub, multipliers_g_ub
+    problem, leaves, front = read_problem(f, x, h, rows, args, (given, tol))
+    parts = list(map(_read_multipliers, MULTIPLIERS, given, front.rows))
+    duals = front.multipliers(MULTIPLIERS, parts, leaves)
+    found = _certify(problem, leaves, duals, read_tolerance(tol, leaves[0].dtype))
+    return found._replace(
+        x=front.x.build(found.x), residual=front.x.build(found.residual, fixed=False)
+    )
 
 
-def _read_multipliers(name: str, values: Any, owner: str, count: int, dtype: Any) -> Any:
-    parts = [
-        checks.cast(name, leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(values, is_plain)
-    ]
-    values = (jnp if is_traced(parts) else np).concatenate([np.zeros(0, dtype), *parts])
-    if values.size != count:
+def _read_multipliers(name: str, values: Any, rows: Nest) -> list[Any]:
+    arrays = arrays_in(name, values)
+    if (count := sum(array.size for array in arrays)) != rows.size:
         raise ValueError(
-            f"{name} has {values.size} entries, but {owner} has {count} rows; give one a row."
+            f"{name} has {count} entries, but {MULTIPLIERS[name]} has {rows.size} rows; give one "
+            "a row."
         )
-    return values
+    return arrays
 
 
 @bounded_jit
 def _certify(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
-    specs = problem.layout.tree.unflatten([jax.typeof(leaf).sharding.spec for leaf in leaves])
+    like_x = [jax.typeof(leaf).sharding.spec for leaf in leaves]
     whole: Any = jax.P()
     specs = Certificate(
-        x=specs,
+        x=like_x,
         objective=whole,
-        residual=specs,
+        residual=like_x,
         stationarity=whole,
         feasibility=whole,
         success=whole,
@@ -158,9 +159,11 @@ def _limits(problem: Problem, tol: Array, found: Measured) -> tuple[Limits, Arra
 
 
 def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any) -> Certificate:
-    problem, given, multipliers = jax.lax.stop_gradient((problem, join(leaves), join(duals)))
+    problem, given, multipliers = jax.lax.stop_gradient(
+        (problem, join(leaves), join([problem.b[:0], *duals]))
+    )
     problem = problem.simplified(given)
-    rows, x = unscaled_rows(problem.A, given.dtype), problem.h.project(given)
+    rows, x = unscaled_rows(problem.A, given.dtype), problem.h.project(problem.extended(given))
     site, scale, found, sides = _measured(problem, rows, x, problem.clamp(multipliers))
     multipliers, metric, limits = site.multipliers, scale.metric, None
     force = found.at.gradient + found.jacobian.adjoint(multipliers)
@@ -179,17 +182,16 @@ def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any)
         resisted = source - problem.h.prox(source, step)
         source = jnp.where((length < 0) & (resisted == 0), x, source)
         y = problem.h.prox(source, step)
-        candidate = Candidate(
-            x=y, subgradient=(source - y) / step, multipliers=multipliers, step=step
-        )
+        candidate = candidate_at(problem, source, y, step, multipliers)
         reading = judge(
-            problem, rows, tol, limits, metric, candidate, sample(problem, y, multipliers)
+            problem, rows, tol, limits, metric, candidate, sample(problem, y, candidate.multipliers)
         )
-        point, moved = reading.point, norm(metric * (y - given))
+        point, move = reading.point, problem.x_of(y) - given
+        moved = norm(problem.x_of(metric) * move)
         if limits is None:
             excess = moved / tol.stationarity
         else:
-            excess = largest(jnp.where(y == given, 0, jnp.abs(y - given) / (tol * sizes)))
+            excess = largest(jnp.where(move == 0, 0, jnp.abs(move) / (tol * problem.x_of(sizes))))
         error = jnp.maximum(point.error, excess)
         return point._replace(
             stationarity=jnp.maximum(point.stationarity, moved),
@@ -198,11 +200,11 @@ def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any)
 
     points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype))
     best = jax.tree.map(lambda leaf: leaf[jnp.argmin(points.error)], points)
-    unflatten = problem.layout.unflatten
+    x, residual = (problem.layout.unflatten(problem.x_of(v)) for v in (best.x, best.residual))
     return Certificate(
-        x=unflatten(best.x),
+        x=x,
         objective=best.objective,
-        residual=unflatten(best.residual),
+        residual=residual,
         stationarity=best.stationarity,
         feasibility=best.feasibility,
         success=(best.error <= 1) & ~problem.h.invalid(),

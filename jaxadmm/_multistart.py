@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxadmm._arguments import checks, memory
+from jaxadmm._core.messages import Hint
 from jaxadmm._core.solution import Solution
+from jaxadmm._front.constraints import Constraints
+from jaxadmm._front.inputs import read_problem
+from jaxadmm._front.nests import Nest, arrays_in, as_real
 from jaxadmm._model.composite import Composite
-from jaxadmm._model.constraints import Constraints
-from jaxadmm._model.inputs import read_problem, read_variables
 from jaxadmm._model.layout import join
 from jaxadmm._solve import read_seconds, solve
 from jaxadmm._task import Options, read_task
@@ -28,7 +30,12 @@ _COPIES = 2  # of all solutions, while they are gathered
 
 @own_settings()
 def multistart(
-    f: Callable[..., Any], x0: Any, *, starts: Any = 64, key: Array | None = None, **options: Any
+    f: Callable[..., Any] | None,
+    x0: Any,
+    *,
+    starts: Any = 64,
+    key: Array | None = None,
+    **options: Any,
 ) -> tuple[Solution, Solution]:
     """Solve from many starts, to look for a better stationary point. It transforms like `solve`.
 
@@ -48,48 +55,54 @@ def multistart(
     if options.get("warm_start") is not None:
         raise TypeError("warm_start would replace every start; pass its x as x0 instead.")
     rows = Constraints(*map(options.get, Constraints._fields))
-    problem, leaves = read_problem(f, x0, options.get("h"), rows, options.get("args", ()))
-    layout = problem.layout
+    problem, leaves, front = read_problem(f, x0, options.get("h"), rows, options.get("args", ()))
+    nest, dtype = front.x, leaves[0].dtype
     if isinstance(starts, int | float | np.number):
         checks.integer("starts", starts, 1)
-        numbers = _VECTORS * layout.size + _ROW_VECTORS * problem.b.size + _SCALARS
-        memory.require_room("starts", int(starts), _COPIES * numbers * leaves[0].dtype.itemsize)
+        numbers = _VECTORS * problem.size + _ROW_VECTORS * problem.b.size + _SCALARS
+        memory.require_room("starts", int(starts), _COPIES * numbers * dtype.itemsize)
         key = jax.random.key(0) if key is None else key
-        points = _draw(problem.h, leaves, jax.random.split(key, int(starts) - 1))
-        starts = jax.vmap(layout.unflatten)(points)
+        points = _draw(problem.on_x.h, leaves, jax.random.split(key, int(starts) - 1))
+        starts = jax.vmap(problem.layout.unflatten)(points)
     else:
-        given, found = read_variables("starts", starts, leaves[0].dtype)
-        count = found.shapes[0][:1]
-        if (
-            found.tree != layout.tree
-            or not count
-            or found.shapes != tuple(count + s for s in layout.shapes)
-        ):
+        found = Nest.of("starts", starts)
+        count = found.shapes[0][:1] if found.shapes else ()
+        trees = (jax.tree.structure(v.holding(range(len(v.shapes)), False)) for v in (found, nest))
+        alike = len(set(trees)) == 1 and found.shapes == tuple(count + s for s in nest.shapes)
+        if not (count and alike):
             raise ValueError(
-                f"starts has shapes {found.shapes}, and x0 has {layout.shapes}. Give a number, or "
+                f"starts has shapes {found.shapes}, and x0 has {nest.shapes}. Give a number, or "
                 "starts with x0's structure, stacked along a new first axis."
             )
-        starts = layout.tree.unflatten(given)
+        pairs = zip(arrays_in("starts", starts), nest.paired, strict=True)
+        starts = [as_real("starts", *pair, dtype) for pair in pairs]
     if options.get("max_seconds") is None:
-        solutions = jax.vmap(lambda start: solve(f, start, **options))(starts)
+        solutions = jax.vmap(lambda v: _bare(solve(f, nest.build(v), **options)))(starts)
     else:
-        solutions = _until_deadline(f, starts, rows, options)
-    return _best(solutions), solutions
+        solutions = _until_deadline(f, x0, starts, rows, options)
+    best, solutions = (v._replace(x=nest.holding(v.x)) for v in (_best(solutions), solutions))
+    return best, solutions
 
 
-def _until_deadline(f: Any, starts: Any, rows: Constraints, options: dict[str, Any]) -> Solution:
+def _bare(solution: Solution) -> Solution:
+    """Without the fixed leaves, so that it can be mapped."""
+    cause = solution._cause._replace(hints=solution._cause.hints | np.int32(Hint.MANY_STARTS))
+    return solution._replace(x=arrays_in("x", solution.x), _cause=cause)
+
+
+def _until_deadline(
+    f: Any, x0: Any, starts: list[Any], rows: Constraints, options: dict[str, Any]
+) -> Solution:
     """One after another, from the host. Those that it does not reach end where they start."""
-    given = inspect.signature(solve).bind(f, starts, **options)
+    given = inspect.signature(solve).bind(f, x0, **options)
     given.apply_defaults()
-    chosen, one = (
-        Options(*map(given.arguments.get, Options._fields)),
-        jax.tree.map(lambda v: v[0], starts),
-    )
-    task = read_task(f, one, options.get("h"), rows, options.get("args", ()), chosen)
+    chosen = Options(*map(given.arguments.get, Options._fields))
+    task, front = read_task(f, x0, options.get("h"), rows, options.get("args", ()), chosen)
     seconds, found = read_seconds(options["max_seconds"], task) or 0, []
     with running_clock() as clock:
-        for x0 in zip(*jax.device_get(jax.tree.leaves(starts)), strict=True):
-            found.append(host.run(task._replace(x0=list(x0)), seconds - clock.elapsed))
+        for start in zip(*jax.device_get(starts), strict=True):
+            solution = host.run(task._replace(x0=list(start)), seconds - clock.elapsed)
+            found.append(_bare(front.present(solution)))
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *found))
 
 

@@ -74,10 +74,10 @@ def scipy_method(
             max_iter=MAX_ITER if maxiter is None else maxiter,
             verbose=disp,
         )
-        task = read_task(objective, x0, h, rows.arguments(), (), options)
+        task, front = read_task(objective, x0, h, rows.arguments(), (), options)
         calls_host = any(program.calls_host for program in programs_in(task))
         with x64_on_every_thread() if calls_host else contextlib.nullcontext():
-            solution = jax.device_get(host.run(task, observe=observer))
+            solution = jax.device_get(front.present(host.run(task, observe=observer)))
             gradient = np.array(task.problem.f.value_and_grad(solution.x)[1])
     evaluations, stopped = int(solution.stats.gradient_evaluations), observer and observer.stopped
     return scipy.optimize.OptimizeResult(

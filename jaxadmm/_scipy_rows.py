@@ -11,9 +11,11 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
+from jaxadmm._arguments import checks
 from jaxadmm._core.solution import Solution
-from jaxadmm._model.constraints import Constraints, check_rows
-from jaxadmm._model.reading import explained
+from jaxadmm._front.constraints import Constraints
+from jaxadmm._front.functions import check_rows
+from jaxadmm._front.reading import explained
 from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.lifting import Lifted, lift
 
@@ -158,7 +160,10 @@ def _block(rows: Any, low: Any, high: Any) -> _Block:
 
 def _traced(function: Any, args: tuple[Any, ...], size: int) -> Lifted:
     def call(_: None, x: Any) -> Any:
-        leaves = check_rows("A function in constraints", function(x, *args))
+        name = "A function in constraints"
+        leaves = jax.tree.leaves(check_rows(name, function(x, *args)))
+        for leaf in leaves:
+            checks.real(f"{name}: its result", leaf.dtype)
         return jnp.concatenate([x[:0], *map(jnp.ravel, leaves)])
 
     with explained("A function in constraints"):

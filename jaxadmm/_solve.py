@@ -10,10 +10,11 @@ from jaxadmm._arguments import checks
 from jaxadmm._auto.method import Auto
 from jaxadmm._compiling.targets import Target, default_target
 from jaxadmm._core.interface import Method, Task
-from jaxadmm._core.result import structured
+from jaxadmm._core.result import in_leaves
 from jaxadmm._core.solution import Resume, Solution, Status
 from jaxadmm._core.tolerance import AbsoluteTolerance
-from jaxadmm._model.constraints import Constraints
+from jaxadmm._front.constraints import Constraints
+from jaxadmm._front.nests import arrays_in
 from jaxadmm._model.sparsity import with_known_places
 from jaxadmm._task import MAX_ITER, Options, read_task
 from jaxadmm._tracing import meshes
@@ -25,10 +26,11 @@ from jaxadmm._transforms.derivative import rule
 
 
 def solve(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     x0: Any,
     *,
     h: Any = None,
+    terms: Any = None,
     A: Any = None,
     b: Any = None,
     A_ub: Any = None,
@@ -46,7 +48,7 @@ def solve(
     max_steps: int | jax.Array | None = None,
     max_seconds: float | None = None,
 ) -> Solution:
-    """Find a stationary point of f(x) + h(x) subject to linear and nonlinear constraints.
+    """Find a stationary point of f(x) + h(x) + the sum of `terms`, subject to constraints.
 
     They are A x = b, A_ub x <= b_ub, g(x) = 0 and g_ub(x) <= 0.
 
@@ -55,10 +57,13 @@ def solve(
 
     Args:
         f: `f(x, *args)` gives a scalar. Any smooth JAX function; it may close over arrays and
-            tracers.
-        x0: The start: an array or a pytree of arrays, inside the domain of `h` or not.
+            tracers. `None` is zero.
+        x0: The start: an array or a pytree of arrays, real or complex, inside the domain of `h` or
+            not. A leaf that is neither an array nor a number is held fixed.
         h: A term from `jaxadmm.prox`, or a pytree of terms that is a prefix of `x0`. `None` is
             zero.
+        terms: Terms of functions of x, such as `prox.L1(0.1).of(k)`: one, or a list, tuple or dict
+            of them. One without `.of` acts on x itself. Only `Auto` takes them.
         A: A matrix acting on the flattened `x` (NumPy, JAX, SciPy sparse or BCOO), a pytree of
             such matrices with one for each leaf, or a linear function of `x`. Any rank.
         b: One number for each row of `A`, or a scalar.
@@ -67,14 +72,14 @@ def solve(
         g: `g(x, *args)` gives a scalar, an array or a pytree of arrays, which must be zero. Any
             smooth JAX function, like `f`. Only `Auto` takes it.
         g_ub: Like `g`, for values that must be at most zero.
-        args: Further arguments of `f`, `g` and `g_ub`. Arrays and floats are data; anything else,
-            integers included, is compiled in.
+        args: Further arguments of `f`, `g`, `g_ub` and each `k`. Arrays and floats are data;
+            anything else, integers included, is compiled in.
         method: `Auto()`, or one of the paper's `AdaptADMM`, `VPADMM` and `FPADMM`.
         tol: A relative tolerance, or an `AbsoluteTolerance`. `None` is 1e-8 in float64 and 1e-4
             in float32.
         max_iter: The most sweeps to make.
         warm_start: An earlier `Solution` of a problem with the same shapes, or a dict with `x`
-            and multipliers under their names there. The run falls back on `x0` if that fails.
+            and multipliers or `z` under their names there. If it fails, the run begins at `x0`.
         history: The number of sweeps to record in `Solution.history`, spread over the whole run.
         verbose: Print progress while it runs.
         smoothing: The weight, in the units of `f`, of a logarithmic barrier on the bounds and the
@@ -86,7 +91,7 @@ def solve(
     Returns:
         The best point found. Check its `success`.
     """
-    rows = Constraints(A=A, b=b, A_ub=A_ub, b_ub=b_ub, g=g, g_ub=g_ub)
+    rows = Constraints(A=A, b=b, A_ub=A_ub, b_ub=b_ub, g=g, g_ub=g_ub, terms=terms)
     options = Options(
         method=method,
         tol=tol,
@@ -98,15 +103,16 @@ def solve(
         verbose=verbose,
     )
     with own_settings():
-        task = read_task(f, x0, h, rows, args, options)
+        task, front = read_task(f, x0, h, rows, args, options)
         whole, seconds = is_one_program(task), read_seconds(max_seconds, task)
         if whole or default_target() is not Target.HOST:
             task = task._replace(problem=with_known_places(task.problem))
         if whole:
-            return _transformable(task)
-        solution = host.run(task, seconds)
-    if jax.config.jax_debug_nans and int(solution.status) == Status.NONFINITE:  # type: ignore[attr-defined]
-        jax.value_and_grad(f)(solution.x, *args)  # so that JAX points at the line of f, if it can
+            return front.present(_transformable(task))
+        solution = front.present(host.run(task, seconds))
+    if f and jax.config.jax_debug_nans and int(solution.status) == Status.NONFINITE:  # type: ignore[attr-defined]
+        arrays = arrays_in("x", solution.x)  # JAX is to point at the line of f, if it can
+        jax.value_and_grad(lambda arrays: f(front.x.holding(arrays), *args))(arrays)
     return solution
 
 
@@ -134,7 +140,7 @@ def read_seconds(max_seconds: Any, task: Task) -> float | None:
 def _transformable(task: Task) -> Solution:
     def run(task: Task) -> Solution:
         task = task._replace(x0=typed_as(task.x0, task)).simplified()
-        return structured(task, rule.run(task))
+        return in_leaves(task, rule.run(task))
 
     spread = task.problem.h.spread
     return meshes.automatically(run, task, _result_specs(task)) if spread else run(task)
@@ -145,7 +151,7 @@ def _result_specs(task: Task) -> Solution:
     layout, whole = task.problem.layout, jax.P()
     specs = [jax.typeof(leaf).sharding.spec for leaf in task.x0]
     flat = specs if layout.shares > 1 else jax.P(*specs[0][: len(specs) == 1])
+    flat = whole if task.problem.slacks else flat
     fields: Any = dict.fromkeys((field.name for field in dataclasses.fields(Solution)), whole)
     resume: Any = dict.fromkeys(Resume._fields, whole) | {"x": flat, "centre": None}
-    like_x = layout.tree.unflatten(specs)
-    return Solution._of(**fields)._replace(x=like_x, residual=like_x, _resume=Resume(**resume))
+    return Solution._of(**fields)._replace(x=specs, residual=specs, _resume=Resume(**resume))

@@ -9,14 +9,17 @@ import numpy as np
 from jaxadmm._arguments import checks
 from jaxadmm._auto.method import Auto
 from jaxadmm._core.interface import Method, Task, WarmStart
-from jaxadmm._core.solution import Resume, Solution, Source
+from jaxadmm._core.messages import Hint, kink_hints
+from jaxadmm._core.solution import MULTIPLIERS, Resume, Solution, Source
 from jaxadmm._core.tolerance import read_tolerance
-from jaxadmm._model.constraints import Constraints
-from jaxadmm._model.inputs import read_problem
-from jaxadmm._model.layout import MULTIPLIERS
+from jaxadmm._front.constraints import Constraints
+from jaxadmm._front.inputs import read_problem
+from jaxadmm._front.nests import arrays_in
+from jaxadmm._front.results import Front
 from jaxadmm._model.problem import Problem
-from jaxadmm._model.reading import is_plain
+from jaxadmm._paper.methods import FPADMM
 from jaxadmm._tracing.control import is_traced
+from jaxadmm._tracing.lifting import programs_in
 
 MAX_ITER = 100_000
 
@@ -34,13 +37,15 @@ class Options(NamedTuple):
     verbose: Any = False
 
 
-def read_task(f: Any, x0: Any, h: Any, rows: Constraints, args: Any, options: Options) -> Task:
+def read_task(
+    f: Any, x0: Any, h: Any, rows: Constraints, args: Any, options: Options
+) -> tuple[Task, Front]:
     if not isinstance(method := options.method, Method):
         raise TypeError(f"method must be an instance such as jaxadmm.Auto(), got {method!r}.")
     checks.integer("history", options.history, 0)
-    problem, leaves = read_problem(f, x0, h, rows, args, options, interleaved=method._scaled)
+    problem, leaves, front = read_problem(f, x0, h, rows, args, options, interleaved=method._scaled)
     dtype = leaves[0].dtype
-    return Task(
+    task = Task(
         problem=problem,
         x0=leaves,
         method=method._bind(problem, dtype),
@@ -48,11 +53,22 @@ def read_task(f: Any, x0: Any, h: Any, rows: Constraints, args: Any, options: Op
         max_iter=_read_count("max_iter", options.max_iter),
         max_steps=_read_max_steps(options.max_steps),
         smoothing=_read_smoothing(options.smoothing, dtype),
-        warm=_read_warm_start(options.warm_start, problem, dtype),
+        warm=_read_warm_start(options.warm_start, problem, front, dtype),
         history=int(options.history),
         verbose=bool(options.verbose),
         resumable=options.warm_start is not None,
     )
+    return task, front._replace(hints=_hints(problem, options))
+
+
+def _hints(problem: Problem, options: Options) -> Hint:
+    hints = kink_hints(set().union(*(p.kinks for p in programs_in((problem.f, problem.A)))))
+    facts = {
+        Hint.FIXED_PENALTY: isinstance(options.method, FPADMM),
+        Hint.WARM: options.warm_start is not None,
+        Hint.NONLINEAR: not problem.A.linear,
+    }
+    return hints | sum(hint for hint, holds in facts.items() if holds)
 
 
 def _read_count(name: str, count: Any) -> Any:
@@ -79,38 +95,50 @@ def _read_smoothing(smoothing: Any, dtype: Any) -> Any:
     return checks.cast("smoothing", smoothing, dtype)
 
 
-def _read_warm_start(warm_start: Any, problem: Problem, dtype: Any) -> WarmStart | None:
-    if warm_start is None:
+def _read_warm_start(given: Any, problem: Problem, front: Front, dtype: Any) -> WarmStart | None:
+    if given is None:
         return None
-    counts, size = problem.sections.counts, problem.layout.size
-    if isinstance(warm_start, Solution):
-        given, resume = vars(warm_start), warm_start._resume
+    counts = tuple(nest.size for nest in front.rows)
+    if isinstance(given, Solution):
+        fields, resume = vars(given), given._resume
     else:
-        given = dict(zip(MULTIPLIERS, map(np.zeros, counts), strict=True)) | _fields(warm_start)
-        resume = _nothing_to_resume(size, sum(counts), dtype)
-    x, *multipliers = parts = [
-        [checks.cast("warm_start", leaf, dtype) for leaf in jax.tree.leaves(given[name], is_plain)]
-        for name in ("x", *MULTIPLIERS)
+        fields = dict(zip(MULTIPLIERS, map(np.zeros, counts), strict=True)) | _fields(given)
+        resume = _nothing_to_resume(problem.size, problem.b.size, dtype)
+    x, z, *multipliers = parts = [
+        arrays_in("warm_start", fields.get(name)) for name in ("x", "z", *MULTIPLIERS)
     ]
-    had, wanted = tuple(sum(leaf.size for leaf in part) for part in parts), (size, *counts)
-    if had != wanted or np.ndim(resume.penalty):
+    had, slacks, *rows = (sum(leaf.size for leaf in part) for part in parts)
+    had, wanted = (had, *rows), (front.x.size, *counts)
+    if had != wanted or (z and slacks != front.z.size) or np.ndim(resume.penalty):
         raise ValueError(
-            f"warm_start's variables, and its rows of A, g, A_ub and g_ub, number {had}, but this "
-            f"problem's number {wanted}. Pass its x as x0 instead; map over a batch with jax.vmap."
+            f"warm_start's variables, and its rows of A, g, terms, A_ub and g_ub, number {had}, "
+            f"but this problem's number {wanted}. Pass its x as x0 instead; map over a batch with "
+            "jax.vmap."
         )
+    if np.shape(resume.multipliers) != problem.b.shape or not _is_like(resume.x, problem):
+        resume = _nothing_to_resume(problem.size, problem.b.size, dtype)  # real, where this is not
 
     def cast(leaf: Any) -> Any:
         return checks.cast("warm_start", leaf, dtype) if leaf.dtype.kind == "f" else leaf
 
-    flat = [leaf for part in multipliers for leaf in part]
-    return WarmStart(x=x, multipliers=flat, resume=jax.tree.map(cast, resume))
+    x = front.x.real("warm_start", x, dtype)
+    return WarmStart(
+        x=x,
+        z=front.z.real("warm_start", z, dtype) if z else [],
+        multipliers=front.multipliers(["warm_start"] * len(counts), multipliers, x),
+        resume=jax.tree.map(cast, resume),
+    )
 
 
-def _fields(warm_start: Any) -> dict[str, Any]:
-    if isinstance(warm_start, Mapping) and {"x"} < warm_start.keys() <= {"x", *MULTIPLIERS}:
-        return {name: value for name, value in warm_start.items() if value is not None}
+def _is_like(x: Any, problem: Problem) -> bool:
+    return sum(leaf.size for leaf in jax.tree.leaves(x)) == problem.size
+
+
+def _fields(given: Any) -> dict[str, Any]:
+    if isinstance(given, Mapping) and {"x"} < given.keys() <= {"x", "z", *MULTIPLIERS}:
+        return {name: value for name, value in given.items() if value is not None}
     raise TypeError(
-        f"warm_start must be a Solution, or a dict with x and some of {', '.join(MULTIPLIERS)}. "
+        f"warm_start must be a Solution, or a dict with x and some of z, {', '.join(MULTIPLIERS)}. "
         "To start from a point alone, pass it as x0."
     )
 

@@ -148,6 +148,7 @@ class Multipliers:
     STILL_POWER = 0.9  # a move of eps to this power of x is only rounding
     LAST_STEP = 0.1  # scaled length of the last prox, which gives the candidate
     FLAT_SLOPE = 0.01  # the line search ends at this share of the first slope
+    ROUNDING_ERRORS = 4  # in the result of a prox
     MOST_TRIALS = 30  # even by bisection, these leave a step right to nine digits
 
 
@@ -306,12 +307,17 @@ class Evidence:
 
 
 class Kinks:
-    """The search for a row that is not smooth."""
+    """The search for a row, or an f, that is not smooth."""
 
     REACH = 1e-2  # of each variable's size, either way: steps that straddle a kink come this near
     POINTS = 33  # along that segment, so that a smooth row bends by a thirtieth between any three
     SUDDEN = 0.2  # of all its bending: a kink puts at least half in one place
-    ROUNDING_ERRORS = 32  # in a second difference of a row
+    ROUNDING_ERRORS = 32  # in a second difference of a row, or in a slope of f
+    LEAST_WORK = 40  # gradients: a run that had fewer would be much slower for the search
+    LOPSIDED = 0.7  # the segment's other end, so that no bisection lands on a kink at x
+    KEPT, STREAK = 0.75, 4  # a kink keeps this share of the slope's change, so many times in a row,
+    LEAST_HALVINGS = 10  # and after so many: a bend that is wider does the steps no harm
+    FINEST_POWER = 0.6  # the bisection ends at eps to this power of the segment
 
 
 class Measurements:

@@ -48,8 +48,8 @@ def cone(x, *_):
 
 def on_eigenvalues(function):
     def apply(x, step, p):
-        values, basis = np.linalg.eigh((x + x.T) / 2)
-        return basis * function(values, p) @ basis.T
+        values, basis = np.linalg.eigh((x + x.T.conj()) / 2)
+        return basis * function(values, p) @ basis.T.conj()
 
     return apply
 
@@ -60,6 +60,11 @@ def on_singular_values(function):
         return left * function(values, step, p) @ right
 
     return apply
+
+
+def without_top(x, step, p):
+    """The prox of p max |x|."""
+    return x - l1_ball(x, step, step * p)
 
 
 WEIGHTS = np.array([0, 0.5, 1, 1, 2, 0.1])
@@ -86,7 +91,7 @@ CASES = {
     "ElasticNet": Case(
         lambda p: prox.ElasticNet(p, 2 * p),
         lambda x, t, p: soft(x, t * p) / (1 + 2 * t * p),
-        lambda x, p: p * (norm(x, 1) + x @ x),
+        lambda x, p: p * (norm(x, 1) + norm(x) ** 2),
     ),
     "GroupL2": Case(
         prox.GroupL2, lambda x, t, p: x - l2_ball(x, t, t * p), lambda x, p: p * norm(x)
@@ -105,6 +110,35 @@ CASES = {
         lambda x, p: p * norm(x, "nuc"),
         (4, 3),
     ),
+    "Hinge": Case(
+        lambda p: prox.Hinge(p * WEIGHTS),
+        lambda x, t, p: x - np.clip(x, 0, t * p * WEIGHTS),
+        lambda x, p: p * WEIGHTS @ np.maximum(x, 0),
+    ),
+    "Pinball": Case(
+        lambda p: prox.Pinball(p, 2 * p),
+        lambda x, t, p: x - np.clip(x, 2 * t * p * (p - 1), 2 * t * p * p),
+        lambda x, p: 2 * p * np.maximum(p * x, (p - 1) * x).sum(),
+    ),
+    "LInf": Case(prox.LInf, without_top, lambda x, p: p * norm(x, np.inf)),
+    "Max": Case(prox.Max, lambda x, t, p: x - fill(x, t * p), lambda x, p: p * x.max()),
+    "SumLargest": Case(
+        lambda p: prox.SumLargest(3 * p, p),
+        lambda x, t, p: x - fill(x, 3 * p * t * p, t * p),
+        lambda x, p: p * np.sort(x)[::-1] @ np.clip(3 * p - np.arange(6), 0, 1),
+    ),
+    "SpectralNorm": Case(
+        prox.SpectralNorm, on_singular_values(without_top), lambda x, p: p * norm(x, 2), (4, 3)
+    ),
+    "SpectralBall": Case(
+        prox.SpectralBall, on_singular_values(lambda v, _, p: np.minimum(v, p)), shape=(3, 4)
+    ),
+    "NegLogDet": Case(
+        prox.NegLogDet,
+        lambda x, t, p: on_eigenvalues(lambda v, p: (v + np.sqrt(v * v + 4 * t * p)) / 2)(x, t, p),
+        lambda x, p: -p * np.linalg.slogdet(x)[1],
+        (4, 4),
+    ),
     "Projection": Case(
         lambda p: prox.Projection(optax.projections.projection_simplex, (p,)),
         lambda x, _, p: fill(x, p),
@@ -115,3 +149,7 @@ CASES = {
         lambda x, p: p * x.sum(),
     ),
 }
+
+# NumPy's sign of a complex number is its phase, so these serve for complex arrays as they are.
+UNORDERED = ["L1", "ElasticNet", "GroupL2", "L1Ball", "L2Ball", "LInf"]
+UNORDERED += [name for name, case in CASES.items() if len(case.shape) == 2]

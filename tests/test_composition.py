@@ -13,7 +13,7 @@ from jax.experimental import sparse
 import jaxadmm
 from jaxadmm import Status, prox
 from jaxadmm._core import loop
-from jaxadmm._model.constraints import Constraints
+from jaxadmm._front.constraints import Constraints
 from jaxadmm._task import Options, read_task
 from jaxadmm._transforms import deadline, host
 

@@ -16,7 +16,7 @@ from jax.experimental.ode import odeint
 
 import jaxadmm
 from jaxadmm import prox
-from jaxadmm._model.constraints import Constraints
+from jaxadmm._front.constraints import Constraints
 from jaxadmm._task import Options, read_task
 from jaxadmm._tracing import caches
 

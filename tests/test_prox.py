@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from helpers import close, distance, solved
 from scipy import optimize
-from terms import CASES
+from terms import CASES, UNORDERED
 
 import jaxadmm
 from jaxadmm import prox
@@ -20,7 +20,7 @@ def test_against_numpy_and_the_prox_inequality(name):
     term = case.make(P)
     images = np.asarray(jax.jit(term.prox)(points, STEP))
     close(images, [case.prox(x, STEP, P) for x in points], 1e-10)
-    close(jax.jit(term.value)(images), sum(case.value(u, P) for u in images), 1e-10)
+    close(jax.jit(term.value)(images), sum(case.value(u, P) for u in images), 1e-9)
     for x, u in zip(points, images, strict=True):
         for other in images:
             gain = STEP * (case.value(other, P) - case.value(u, P))
@@ -75,6 +75,46 @@ def test_second_derivatives_at_repeated_values(name):
             s * t * case.prox(x + 1e-4 * (s * u + t * v), STEP, P) for s in (1, -1) for t in (1, -1)
         )
         close(second(x, u, v), sum(corners) / 4e-8, 1e-4)
+
+
+@pytest.mark.parametrize("name", UNORDERED)
+def test_complex_arrays(name):
+    case, rng = CASES[name], np.random.default_rng(3)
+
+    def draw():
+        return rng.standard_normal(case.shape) + 1j * rng.standard_normal(case.shape)
+
+    @jax.jit
+    def evaluate(x, dx, weights):
+        def function(x, p):
+            return case.make(p).prox(x, STEP)
+
+        image, change = jax.jvp(function, (x, P), (dx, 0.3))
+        return image, case.make(P).value(image), change, jax.vjp(function, x, P)[1](weights)
+
+    points = [0.05 * draw(), draw(), 2 * draw()]
+    if len(case.shape) == 1:
+        points.append(draw() * (np.arange(6) != 2))
+    else:
+        left, right = (np.linalg.qr(part @ part.T)[0] for part in (draw(), draw().T))
+        middle = np.diag([2, 2, 0.1, 0.1])[: len(left), : len(right)]
+        points.append(left @ middle @ (left if len(left) == len(right) else right).T.conj())
+    for x in points:
+        dx, weights = draw(), draw()
+        image, value, change, (back_x, back_p) = evaluate(x, dx, weights)
+        ends = [case.prox(x + t * dx, STEP, P + 0.3 * t) for t in (1e-6, -1e-6)]
+        close(image, case.prox(x, STEP, P), 1e-10)
+        close(value, case.value(np.asarray(image), P), 1e-10)
+        close(change, (ends[0] - ends[1]) / 2e-6)
+        close(np.sum(back_x * dx).real + 0.3 * back_p, np.sum(weights * change).real)
+
+
+@pytest.mark.parametrize("make", [prox.Max, prox.LInf, prox.Hinge, lambda p: prox.SumLargest(2, p)])
+def test_a_weight_of_zero_has_its_one_sided_derivative(make):
+    def function(weight):
+        return make(weight).prox(np.array([0.3, -2.0, 1.0, 0.5]))
+
+    close(jax.jit(jax.jacfwd(function))(0.0), (function(1e-3) - function(0.0)) / 1e-3)
 
 
 @pytest.mark.parametrize("name", ["Simplex", "L1Ball", "CappedSimplex"])

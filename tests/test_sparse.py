@@ -13,12 +13,12 @@ from scipy.sparse.linalg import spsolve
 import jaxadmm
 from jaxadmm import prox
 from jaxadmm._compiling.targets import Target
+from jaxadmm._front.constraints import Constraints
+from jaxadmm._front.inputs import read_problem
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Curvature
-from jaxadmm._model.constraints import Constraints
-from jaxadmm._model.inputs import read_problem
 from jaxadmm._model.operators import Sparse
 from jaxadmm._sparse import callbacks, fill, ldl
 from jaxadmm._sparse.colouring import colour, colouring_of

@@ -9,7 +9,7 @@ from helpers import ANSWER, TARGET, FirstOrder, close, compilations, distance, s
 from jax import lax
 
 import jaxadmm
-from jaxadmm._model.constraints import Constraints
+from jaxadmm._front.constraints import Constraints
 from jaxadmm._task import Options, read_task
 
 

@@ -1,6 +1,7 @@
 """Checks of single arguments. Traced values pass, since they cannot be read."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,28 +11,43 @@ import numpy as np
 from jaxadmm._tracing.control import is_traced
 
 
-def numeric(name: str, value: Any) -> Any:
-    """`value` as a real array. Host data stays on the host, where checks cost nothing."""
+@contextlib.contextmanager
+def about(argument: str) -> Iterator[None]:
+    """Put the argument's name before the message of any check that fails within."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if type(error) not in (TypeError, ValueError):
+            raise
+        raise type(error)(f"{argument}: {error}").with_traceback(error.__traceback__) from None
+
+
+def array(name: str, value: Any) -> Any:
+    """`value` as an array, real or complex. Host data stays on the host, where checks are free."""
     if not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    real(name, value.dtype)
-    if not (
-        jnp.issubdtype(value.dtype, jnp.floating) or getattr(value.dtype, "kind", "O") in "biu"
-    ):
+    if not (jnp.issubdtype(value.dtype, jnp.inexact) or getattr(value.dtype, "kind", "O") in "biu"):
         raise TypeError(f"{name} must hold real numbers, got {value!r:.60}.")
+    return value
+
+
+def numeric(name: str, value: Any) -> Any:
+    """Likewise, as a real array."""
+    value = array(name, value)
+    real(name, value.dtype)
     return value
 
 
 def real(name: str, dtype: Any) -> None:
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex; split it into its real and imaginary parts.")
+        raise TypeError(f"{name} is complex, but must be real; take its real part or its modulus.")
 
 
 def cast(name: str, value: Any, dtype: Any) -> Any:
-    value = numeric(name, value)
+    value = (array if jnp.issubdtype(dtype, jnp.complexfloating) else numeric)(name, value)
     if value.dtype == dtype and not getattr(value, "weak_type", False):
         return value
     return value.astype(dtype)

@@ -10,7 +10,7 @@ from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._core.epochs import Epochs
 from jaxadmm._core.interface import Iterate
 from jaxadmm._model.evaluation import Sample
-from jaxadmm._numerics.vectors import dot
+from jaxadmm._numerics.vectors import dot, head
 from jaxadmm._scale.rows import Rows
 
 
@@ -69,13 +69,13 @@ class Memory(NamedTuple):
 
 
 def subproblem(iterate: Iterate) -> fista.Subproblem:
-    memory = iterate.memory
+    memory, size = iterate.memory, iterate.memory.inner.momentum.x.size
     return fista.Subproblem(
-        center=iterate.x,
+        center=head(iterate.x, size),
         multipliers=iterate.multipliers,
         penalties=iterate.penalty * memory.units.weights,
         side=memory.side,
-        metric=memory.units.metric,
+        metric=head(memory.units.metric, size),
         pull=1 / iterate.stepsizes[0],
     )
 
@@ -83,11 +83,11 @@ def subproblem(iterate: Iterate) -> fista.Subproblem:
 def restart(rows: Rows, iterate: Iterate, at: Sample, lipschitz: Array) -> Iterate:
     """The iterate at rest at a point."""
     memory = iterate.memory
-    offsets = rows.image(at) - memory.side
+    offsets, x = rows.image(at) - memory.side, head(at.x, memory.inner.momentum.x.size)
     memory = memory._replace(
         region=memory.region.around(at.x),
         center=Center(value=at.value, gradient=at.gradient, offsets=offsets),
-        inner=memory.inner._replace(momentum=fista.at_rest(at.x, lipschitz)),
+        inner=memory.inner._replace(momentum=fista.at_rest(x, lipschitz)),
         lag=memory.lag._replace(violation=jnp.full_like(lipschitz, jnp.inf)),
     )
     return iterate._replace(x=at.x, memory=memory)

@@ -79,7 +79,8 @@ class Auto(Method):
         )
 
     def _rows(self, problem: Problem, dtype: Any) -> Rows:
-        return normalised_rows(problem.A, dtype, problem.equalities * self._settings.orthonormal)
+        mixed = problem.equalities - problem.slacks
+        return normalised_rows(problem.A, dtype, mixed * self._settings.orthonormal)
 
     def _start(self, problem: Problem, rows: Rows, x: Array, warm: Resume | None) -> Iterate:
         """The first measurement fills in the scale, and all that depends on it."""
@@ -98,15 +99,16 @@ class Auto(Method):
                 resumed = self._kind(problem).resumed(state, warm.midway)
                 state = select(warm.source == Source.MIDWAY.value, resumed, state)
             planned = schedule.first(self._budget(problem), state, gait, x, warm is not None)
+        own = problem.x_of(x)
         memory = Memory(
             units=Units(
                 metric=jnp.ones_like(x), weights=jnp.ones_like(side), size=zero, lipschitz=zero
             ),
-            region=Region(sizes=jnp.ones_like(x), least=jnp.ones_like(x), radius=zero),
+            region=Region(sizes=jnp.ones_like(own), least=jnp.ones_like(own), radius=zero),
             side=side,
             center=Center(value=zero, gradient=x, offsets=side),
             inner=Inner(
-                momentum=fista.at_rest(x, zero + 1),
+                momentum=fista.at_rest(own, zero + 1),
                 steps=jnp.int32(0),
                 blocked=jnp.bool_(False),
                 retry=jnp.bool_(False),

@@ -24,6 +24,15 @@ class Candidate(NamedTuple):
     step: Array  # of that prox, which bounds the rounding error; zero if it is only an estimate
 
 
+def candidate_at(
+    problem: Problem, source: Array, x: Array, step: Array, multipliers: Array
+) -> Candidate:
+    """x is the prox of `source`. The terms' multipliers give way to their exact subgradients."""
+    subgradient = (source - x) / step
+    multipliers = problem.on_term_rows(multipliers, subgradient)
+    return Candidate(x=x, subgradient=subgradient, multipliers=multipliers, step=step)
+
+
 class Point(NamedTuple):
     x: Array
     multipliers: Array

@@ -218,6 +218,7 @@ class Method(Node):
 
 class WarmStart(NamedTuple):
     x: list[Array]
+    z: list[Array]  # empty if it is to be k(x)
     multipliers: list[Array]
     resume: Resume
 
@@ -243,7 +244,7 @@ class Task(Node):
         return self.method._rows(self.problem, self.x0[0].dtype)
 
     def placed(self, target: Target, lanes: bool = False) -> "Task":
-        size = self.problem.layout.size
+        size = self.problem.size
         return self._replace(method=self.method._placed(target, lanes, size, self.resumable))
 
     def without_f(self) -> "Task":

@@ -1,24 +1,35 @@
-"""Whether a run failed because a nonlinear row has no gradient where it binds."""
+"""Whether a run failed because f, or a nonlinear row, has no gradient where it stopped."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxadmm._compiling.stages import stage
+from jaxadmm._core.routines import Paused, Routine
+from jaxadmm._core.state import Kink, State
+from jaxadmm._model.evaluation import Order, request
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, probe
+from jaxadmm._numerics.vectors import dots, eps, probe
 from jaxadmm._tracing.lifting import programs_in
 from jaxadmm._tuning import Kinks
 
 
-def possible(problem: Problem) -> bool:
-    return not problem.A.linear and any(program.piecewise for program in programs_in(problem.A))
+def possible_in_rows(problem: Problem) -> bool:
+    return not problem.A.linear and any(program.kinks for program in programs_in(problem.A))
+
+
+def _segment(problem: Problem, x: Array, sizes: Array) -> Array:
+    """Half of a short one through x, within the bounds."""
+    lower, upper = problem.h.bounds(x)
+    room = jnp.minimum(x - lower, upper - x)
+    return jnp.clip(Kinks.REACH * jnp.maximum(sizes, jnp.abs(x)) * probe(x), -room, room)
 
 
 def kinked_row(problem: Problem, x: Array, sizes: Array) -> Array:
     """Flags for the rows, of which the first with a kink is set."""
-    lower, upper = problem.h.bounds(x)
-    room = jnp.minimum(x - lower, upper - x)
-    move = jnp.clip(Kinks.REACH * jnp.maximum(sizes, jnp.abs(x)) * probe(x), -room, room)
+    move = _segment(problem, x, sizes)
     places = jnp.linspace(-1, 1, Kinks.POINTS, dtype=x.dtype)
     nonlinear = problem.sections.nonlinear()
     values = lax.map(lambda t: problem.A.apply(x + t * move), places)[:, nonlinear]
@@ -30,3 +41,71 @@ def kinked_row(problem: Problem, x: Array, sizes: Array) -> Array:
     )
     first = jnp.asarray(np.flatnonzero(nonlinear))[jnp.argmax(found)]
     return found.any() & (jnp.arange(nonlinear.size) == first)
+
+
+class _Bisection(NamedTuple):
+    """Of the segment, towards the half over which f's slope changes more.
+
+    Where f is smooth, that change halves with the interval. Across a kink it stays.
+    """
+
+    move: Array
+    ends: tuple[Array, Array]  # as multiples of that
+    slopes: tuple[Array, Array]
+    visits: Array  # the first two are to the ends
+    streak: Array  # halvings in a row that kept the change
+    found: Array
+
+
+def _asking(state: State, search: _Bisection) -> Paused:
+    (low, high), visits = search.ends, search.visits
+    place = jnp.where(visits == 0, low, jnp.where(visits == 1, high, (low + high) / 2))
+    ended = search.found | (0.5 ** visits.astype(low.dtype) < eps(low) ** Kinks.FINEST_POWER)
+    order = jnp.where(ended, Order.NOTHING, Order.GRADIENT)
+    x = state.iterate.x + place * search.move
+    return search, request(x, state.candidate.multipliers, order)
+
+
+@stage
+def _begin(problem: Problem, state: State) -> Paused:
+    one, none = jnp.ones_like(state.at.value), jnp.int32(0)
+    search = _Bisection(
+        move=_segment(problem, state.iterate.x, state.scale.geometry.sizes),
+        ends=(-one, Kinks.LOPSIDED * one),
+        slopes=(one, one),
+        visits=none,
+        streak=none,
+        found=jnp.bool_(False),
+    )
+    return _asking(state, search)
+
+
+@stage
+def _halve(state: State, gradient: Array, old: _Bisection) -> Paused:
+    (low, high), (first, last), halving = old.ends, old.slopes, old.visits >= 2
+    terms = jnp.abs(gradient) + state.scale.curvature * jnp.abs(state.iterate.x)
+    slope, noise = dots((gradient, old.move), (terms, jnp.abs(old.move)))
+    lower = jnp.where(halving, jnp.abs(slope - first) > jnp.abs(last - slope), old.visits == 1)
+    middle = (low + high) / 2
+    slopes = jnp.where(lower, first, slope), jnp.where(lower, slope, last)
+    change = jnp.abs(slopes[1] - slopes[0])
+    kept = change > Kinks.KEPT * jnp.abs(last - first) + Kinks.ROUNDING_ERRORS * eps(low) * noise
+    streak = jnp.where(halving & kept, old.streak + 1, 0)
+    search = old._replace(
+        ends=(jnp.where(halving & ~lower, middle, low), jnp.where(halving & lower, middle, high)),
+        slopes=slopes,
+        visits=old.visits + 1,
+        streak=streak,
+        found=(streak >= Kinks.STREAK) & (old.visits >= Kinks.LEAST_HALVINGS),
+    )
+    return _asking(state, search)
+
+
+KINK_SEARCH = Routine(
+    due=lambda state: state.seeks_kink,
+    begin=lambda task, rows, state: _begin(task.problem.without_f(), state),
+    resume=lambda task, rows, state, search, found: _halve(state, found.at.gradient, search),
+    end=lambda task, rows, state, search: state._replace(
+        kink=Kink(sought=jnp.bool_(True), found=search.found)
+    ),
+)

@@ -14,6 +14,7 @@ from jaxadmm._compiling.stages import hot_stage, stage
 from jaxadmm._core import routines, verdict
 from jaxadmm._core.diagnosis_routine import DIAGNOSIS
 from jaxadmm._core.interface import Pace, Sweep, Task
+from jaxadmm._core.kinks import KINK_SEARCH
 from jaxadmm._core.measurement import MEASUREMENT
 from jaxadmm._core.method_routines import INSPECTION, REFINEMENT
 from jaxadmm._core.result import finish
@@ -47,6 +48,7 @@ def routines_of(task: Task) -> list[Routine]:
         (INSPECTION, task.method._scaled),
         (REFINEMENT, task.method._refines(task.problem)),
         (MEASUREMENT, measures(task)),
+        (KINK_SEARCH, task.problem.f.piecewise),
     )
     return [routine for routine, wanted in possible if wanted]
 

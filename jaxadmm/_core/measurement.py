@@ -212,7 +212,7 @@ def _with_limits(
         scale=survey.scale,
         secants=survey.secants,
     )
-    guess, candidate = aims.measured(task.tol, found), _candidate(state, survey)
+    guess, candidate = aims.measured(problem, task.tol, found), _candidate(state, survey)
     hopeful, no = survey.judged & (state.stats.iterations > 0), jnp.bool_(False)
     limits, proved, misled = when(
         hopeful,

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,67 +12,152 @@ _MOST_NAMED = 6  # rows
 
 
 class Reason(enum.IntEnum):
-    """What a status leaves open."""
+    """What ran out, if not the sweeps. Pickles hold these numbers, and old ones also 1."""
 
     USUAL = 0
-    KINK = 1
     STEPS = 2
     SECONDS = 3
 
 
-BY_STATUS = {
-    "CONVERGED": "Both residuals meet the tolerance.",
-    "MAX_ITER": (
-        "max_iter sweeps were not enough. Resume with warm_start=solution, raise max_iter, or "
-        "loosen tol."
+class Hint(enum.IntFlag):
+    """What the arguments show, so that the advice fits them. Pickles hold these numbers."""
+
+    FLOAT32 = 1
+    NONLINEAR = 2  # some rows are
+    FIXED_PENALTY = 4
+    WARM = 8
+    MANY_STARTS = 16
+    # The operations in f and the rows that can make a kink.
+    ABS = 32
+    MAXIMUM = 64
+    NORM = 128
+    LARGEST = 256
+    SORT = 512
+    SPECTRAL = 1024
+
+
+class _Cure(NamedTuple):
+    primitives: set[str]
+    in_f: str
+    in_row: str
+
+
+_CURES = {
+    Hint.ABS: _Cure(
+        {"abs", "sign"},
+        "terms=prox.L1().of(k) for sum(abs(k(x)))",
+        "terms=prox.L1Ball(r).of(k) for sum(abs(k(x))) <= r, terms=prox.Box(-r, r).of(k) for "
+        "abs(k(x)) <= r",
     ),
-    "INFEASIBLE": (
-        "No point in the domain of h meets the constraints. Check A, b, A_ub, b_ub and the "
-        "bounds for a contradiction."
+    Hint.MAXIMUM: _Cure(
+        {"clamp", "cond", "max", "min", "select_n"},
+        "terms=prox.Hinge().of(k) for sum(maximum(k(x), 0)), terms=prox.Pinball(q).of(k) for "
+        "sum(maximum(q * k(x), (q - 1) * k(x)))",
+        "terms=prox.Box(None, r).of(k), with a k that stacks a and b, for maximum(a, b) <= r",
     ),
-    "UNBOUNDED": (
-        "The objective keeps falling as x grows. Bound x with a term such as prox.Box, or check "
-        "the sign of f."
+    Hint.NORM: _Cure(
+        {"pow", "sqrt"},
+        "terms=prox.GroupL2().of(k) for norm(k(x))",
+        "terms=prox.L2Ball(r).of(k) for norm(k(x)) <= r, terms=prox.SecondOrderCone().of(k) for "
+        "norm(k(x)[1:]) <= k(x)[0]",
     ),
-    "NONFINITE": (
-        "The data, f, g, g_ub or a gradient gave NaN or infinity. Check the inputs, and use h to "
-        "keep x where the functions are defined."
+    Hint.LARGEST: _Cure(
+        {"cummax", "cummin", "reduce_max", "reduce_min"},
+        "terms=prox.Max().of(k) for max(k(x)), terms=prox.LInf().of(k) for max(abs(k(x)))",
+        "terms=prox.Box(None, r).of(k) for max(k(x)) <= r",
     ),
-    "STALLED": (
-        "The residuals stopped falling short of the tolerance. Loosen tol, or use float64 inputs "
-        "with jax.config.update('jax_enable_x64', True). Check that f is differentiable. With "
-        "FPADMM, raise the penalty."
+    Hint.SORT: _Cure(
+        {"sort", "top_k"},
+        "terms=prox.SumLargest(n).of(k) for the sum of the n largest entries of k(x)",
+        "terms=prox.SumLargest(n).of(k), as a penalty, for the n largest entries of k(x)",
+    ),
+    Hint.SPECTRAL: _Cure(
+        {"eigh", "svd"},
+        "terms=prox.NuclearNorm().of(k) or terms=prox.SpectralNorm().of(k) for a matrix norm",
+        "terms=prox.SpectralBall(r).of(k) or terms=prox.PSDCone().of(k) for a bound on a spectrum",
     ),
 }
-_BUDGET = "{0} ran out, and x is the latest point. Resume with warm_start=solution, or raise {0}."
-_LOCALLY_INFEASIBLE = (
-    "No point nearby meets the constraints: the violation has a local minimum above zero. With g "
-    "or g_ub that evidence is only local. Check the constraints and the bounds for a "
-    "contradiction, or try other starts, as jaxadmm.multistart does."
-)
-_INFEASIBLE = "No point in the domain of h meets the constraints."
-_CONFLICT = "{} cannot {} in the domain of h. x is the point of least violation."
-_KINK = (
-    "The row {} has a kink where the run stopped, as abs, maximum and norms have, and rows must be "
-    "smooth. Pass a bound on sum(abs(x)) as h=prox.L1Ball(radius), and one on a norm as "
-    "prox.L2Ball or squared. Write max(a, b) <= 0 as two rows, and abs(a) as a new variable t with "
-    "-t <= a <= t."
-)
 
 
-def message(status: str, reason: int, rows: list[str], nonlinear: bool) -> str:
-    """`rows` are the names of those at fault."""
-    if reason == Reason.KINK:
-        return _KINK.format(_listed(rows))
-    if reason != Reason.USUAL:
-        return _BUDGET.format("max_steps" if reason == Reason.STEPS else "max_seconds")
-    if status != "INFEASIBLE" or not (rows or nonlinear):
-        return BY_STATUS[status]
-    head = _LOCALLY_INFEASIBLE if nonlinear else _INFEASIBLE
+def kink_hints(primitives: set[str]) -> Hint:
+    return Hint(sum(hint for hint, cure in _CURES.items() if cure.primitives & primitives))
+
+
+def message(status: str, reason: int, kinked: bool, rows: list[str], hints: Hint) -> str:
+    """`kinked` says that f is, and `rows` are the names of those at fault."""
+    if status == "INFEASIBLE":
+        return _infeasible(rows, hints)
+    if status not in ("MAX_ITER", "STALLED"):
+        return _PLAIN[status]
+    budget = {Reason.STEPS.value: "max_steps", Reason.SECONDS.value: "max_seconds"}.get(reason)
+    if status == "STALLED":
+        head, advice = "The residuals stopped falling short of the tolerance.", _stalled(hints)
+    else:
+        resume = "Resume again" if Hint.WARM in hints else "Resume with warm_start=solution"
+        head, advice = (
+            "max_iter sweeps were not enough.",
+            f"{resume}, raise max_iter, or loosen tol.",
+        )
+        if budget:
+            head = f"{budget} ran out, and x is the latest point."
+            advice = f"{resume}, or raise {budget}."
+    return f"{head} {_kink(kinked, rows, hints) if kinked or rows else advice}"
+
+
+_PLAIN = {
+    "CONVERGED": "Both residuals meet the tolerance.",
+    "UNBOUNDED": (
+        "The objective keeps falling as x grows. Check the signs in it, or bound the entries of x "
+        "that have grown."
+    ),
+    "NONFINITE": (
+        "The data, a function or its gradient gave NaN or infinity. Check the inputs, and that "
+        "each function is defined wherever h lets x go."
+    ),
+}
+
+
+def _stalled(hints: Hint) -> str:
+    advice = "Loosen tol."
+    if Hint.FLOAT32 in hints:
+        advice = "Loosen tol, or use float64 inputs with jax.config.update('jax_enable_x64', True)."
+    return advice + " Or raise the penalty of FPADMM." * (Hint.FIXED_PENALTY in hints)
+
+
+def _kink(in_f: bool, rows: list[str], hints: Hint) -> str:
+    subject = "f" if in_f else f"The row {_listed(rows)}"
+    in_k = not in_f and rows[0].startswith("terms")
+    subject = f"The k of {rows[0]}" if in_k else subject
+    found = [cure for hint, cure in _CURES.items() if hint in hints] or _CURES.values()
+    cures = "; ".join(cure.in_f if in_f or in_k else cure.in_row for cure in found)
+    return (
+        f"{subject} has a kink where the run stopped, but must be smooth. Take that part out, and "
+        f"pass it as a term of a smooth function k: {cures}."
+    )
+
+
+def _infeasible(rows: list[str], hints: Hint) -> str:
+    head = "No point in the domain of h meets the constraints."
+    if Hint.NONLINEAR in hints:
+        others = ", or try other starts, as jaxadmm.multistart does" * (
+            Hint.MANY_STARTS not in hints
+        )
+        head = (
+            "No point nearby meets the constraints: the violation has a local minimum above zero. "
+            "With nonlinear constraints that evidence is only local. Check them and the bounds "
+            f"for a contradiction{others}."
+        )
+    elif not rows:
+        return f"{head} Check them, the bounds and the terms' parameters for a contradiction."
     if not rows:
         return head
+    with_terms = rows[0].startswith("terms")
     subject, verb = ("The row", "hold") if len(rows) == 1 else ("The rows", "all hold")
-    return f"{head} {_CONFLICT.format(f'{subject} {_listed(rows)}', verb)}"
+    subject = "The constraint" + subject.removeprefix("The row") if with_terms else subject
+    return (
+        f"{head} {subject} {_listed(rows)} cannot {verb} in the domain of h. x is the point of "
+        "least violation."
+    )
 
 
 def _listed(names: list[str]) -> str:
@@ -82,11 +167,19 @@ def _listed(names: list[str]) -> str:
 
 
 def row_names(multipliers: dict[str, Any], batch_axes: int, places: np.ndarray) -> Iterator[str]:
-    """Of the rows at those places, among the `multipliers` of each argument in turn."""
+    """Of the real rows at those places, among the `multipliers` of each argument in turn.
+
+    A term is named as a whole, and before single rows, so that a long list does not hide it.
+    """
+    rows = []
     for argument, tree in multipliers.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
-            shape = np.shape(leaf)[batch_axes:]
-            for place in places[(places >= 0) & (places < math.prod(shape))]:
-                index = list(map(int, np.unravel_index(place, shape)))
-                yield f"{argument}{jax.tree_util.keystr(path)}{index or ''}"
-            places = places - math.prod(shape)
+            shape, parts = np.shape(leaf)[batch_axes:], 1 + np.iscomplexobj(leaf)
+            own = places[(places >= 0) & (places < parts * math.prod(shape))] // parts
+            name = argument + "(x)" * argument.startswith("g") + jax.tree_util.keystr(path)
+            if argument == "terms":
+                yield from [name] * bool(own.size)
+            else:
+                rows += [f"{name}{list(map(int, np.unravel_index(i, shape))) or ''}" for i in own]
+            places = places - parts * math.prod(shape)
+    yield from rows

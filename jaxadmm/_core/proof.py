@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadmm._core.certificate import Candidate, residuals_at
+from jaxadmm._core.certificate import Candidate, candidate_at, residuals_at
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import inverse_or_zero
 from jaxadmm._scale.geometry import Site
@@ -62,4 +62,5 @@ def rounded(problem: Problem, found: Measured, allowed: Allowance, step: Array) 
     source = jnp.where(faded, 0, kept(site.x, felt)) + step * kept(site.subgradient, by_columns)
     x = problem.h.prox(source, step)
     multipliers = kept(site.multipliers, jnp.sqrt(A.row_squares(by_columns)))
-    return site._replace(x=x, subgradient=(source - x) / step, multipliers=multipliers)
+    x, subgradient, multipliers, _ = candidate_at(problem, source, x, step, multipliers)
+    return site._replace(x=x, subgradient=subgradient, multipliers=multipliers)

@@ -7,21 +7,20 @@ from jaxadmm._core import history, kinks, progress, warm_start
 from jaxadmm._core.certificate import Point
 from jaxadmm._core.interface import Task
 from jaxadmm._core.messages import Reason
-from jaxadmm._core.solution import Cause, Midway, Resume, Solution, Source, Status
+from jaxadmm._core.solution import MULTIPLIERS, Cause, Midway, Resume, Solution, Source, Status
 from jaxadmm._core.state import State
-from jaxadmm._model.layout import split
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import select, typed_as, when
 
 
 def finish(task: Task, rows: Rows, state: State) -> Solution:
-    """The solution, with x and the residual still flat."""
+    """The solution, with x, the residual and all multipliers each in one flat vector."""
     status, point = state.status, _returned(state)
     judged = point.stationarity < jnp.inf
     solution = Solution._of(
         x=point.x,
-        **task.problem.sections.named(point.multipliers),
+        **dict.fromkeys((*MULTIPLIERS, "z")) | {"multipliers": point.multipliers},
         objective=jnp.where(judged, point.objective, jnp.nan),
         residual=jnp.where(judged, point.residual, jnp.nan),
         stationarity=jnp.where(judged, point.stationarity, jnp.nan),
@@ -80,21 +79,28 @@ def _resume(task: Task, rows: Rows, state: State, point: Point) -> Resume:
 
 
 def _cause(problem: Problem, state: State) -> Cause:
-    status, reason = state.status, jnp.int32(Reason.USUAL)
+    status, reason, no = state.status, jnp.int32(Reason.USUAL), jnp.bool_(False)
     blamed = state.conflict & (status == Status.INFEASIBLE.value)
-    if kinks.possible(problem):
-        stuck = (status == Status.STALLED.value) | (status == Status.MAX_ITER.value)
-        x, sizes, searched = state.iterate.x, state.scale.geometry.sizes, stuck & ~_ran_out(state)
-        blamed = when(searched, lambda _: kinks.kinked_row(problem, x, sizes), blamed)
-        reason = jnp.where(searched & blamed.any(), Reason.KINK.value, reason)
+    if kinks.possible_in_rows(problem):
+        x, sizes = state.iterate.x, state.scale.geometry.sizes
+        blamed = when(state.laboured, lambda _: kinks.kinked_row(problem, x, sizes), blamed)
     if state.budget is not None:
         reason = jnp.where(_ran_out(state), state.budget.reason, reason)
-    return Cause(reason=reason, rows=blamed)
+    kinked = no if state.kink is None else state.kink.found
+    return Cause(reason=reason, rows=blamed, kinked=kinked, hints=None)
 
 
-def structured(task: Task, solution: Solution) -> Solution:
-    layout, resume = task.problem.layout, solution._resume._replace(scale=None, centre=None)
+def in_leaves(task: Task, solution: Solution) -> Solution:
+    """With lists of real arrays. `multipliers` has one for each kind of row."""
+    problem, resume = task.problem, solution._resume._replace(scale=None, centre=None)
+    layout, sections = problem.layout, problem.sections
     if layout.shares > 1:
-        resume = resume._replace(x=split(resume.x, layout.shapes, layout.shares))
-    x, residual = map(layout.unflatten, (solution.x, solution.residual))
-    return solution._replace(x=x, residual=residual, _resume=resume)
+        resume = resume._replace(x=layout.unflatten(resume.x))
+    x, residual = (layout.unflatten(problem.x_of(v)) for v in (solution.x, solution.residual))
+    return solution._replace(
+        x=x,
+        z=sections.terms.unflatten(problem.z_of(solution.x)) if sections.curved else [],
+        residual=residual,
+        multipliers=sections.unflatten(solution.multipliers),
+        _resume=resume,
+    )

@@ -10,9 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxadmm._core import messages
-from jaxadmm._model.layout import MULTIPLIERS, join
+from jaxadmm._core.messages import Hint, Reason
 from jaxadmm._tracing.control import is_traced
 from jaxadmm._tracing.pytree import Node
+
+# The field for each kind of row, in the solver's order, and the argument that gives those rows.
+MULTIPLIERS = {
+    "multipliers": "A",
+    "multipliers_g": "g",
+    "multipliers_terms": "terms",
+    "multipliers_ub": "A_ub",
+    "multipliers_g_ub": "g_ub",
+}
 
 
 class Status(enum.IntEnum):
@@ -28,7 +37,7 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        return messages.BY_STATUS[self.name]
+        return messages.message(self.name, Reason.USUAL, False, [], Hint(0))
 
 
 class Stats(NamedTuple):
@@ -144,7 +153,9 @@ class Resume(NamedTuple):
 
 class Cause(NamedTuple):
     reason: Any  # a `Reason`
-    rows: Any  # flags for those at fault
+    rows: Any  # flags for those at fault: in a conflict, or with a kink
+    kinked: Any = None  # f has a kink at x
+    hints: Any = None  # the `Hint`s that the arguments give
 
 
 class Solution(Node):
@@ -158,10 +169,13 @@ class Solution(Node):
         multipliers_ub: One for each row of `A_ub`, nonnegative.
         multipliers_g: With the structure of what `g` returns, or `None` without it.
         multipliers_g_ub: Likewise for `g_ub`, and nonnegative.
-        objective: f(x) + h(x).
+        z: With the structure of `terms`, or `None` without them: the point at which each term is
+            judged. It is exactly in the set, or exactly sparse, and k(x) - z counts as a violation.
+        multipliers_terms: Likewise, a subgradient of each term at its z.
+        objective: f(x) + h(x), plus each term at its z.
         residual: v, with the structure of `x0`. It lies in
             grad f(x) + subdifferential of h + A^T multipliers + A_ub^T multipliers_ub,
-            plus the like terms for the Jacobians of `g` and `g_ub`.
+            plus the like terms for the Jacobians of `g`, `g_ub` and each `k`.
         stationarity: The norm of v.
         feasibility: The norm of the constraints' violation. An inequality whose multiplier is
             positive counts as an equality, so this covers complementarity too.
@@ -188,6 +202,8 @@ class Solution(Node):
     multipliers_g: Any = None
     multipliers_g_ub: Any = None
     _cause: Any = None
+    z: Any = None
+    multipliers_terms: Any = None
 
     @classmethod
     def _of(cls, **fields: Any) -> Self:
@@ -200,42 +216,44 @@ class Solution(Node):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the last fields."""
-        vars(self).update(dict.fromkeys(("multipliers_g", "multipliers_g_ub")) | state)
+        vars(self).update(dict.fromkeys((*MULTIPLIERS, "z")) | state)
         old, status = self._resume, np.asarray(self.status)
         if "_cause" not in state:
             learnt = None if isinstance(old.x, list) else Learnt.nothing(old.x, old.multipliers)
             old = old._replace(learnt=learnt, source=Source.after(status))
             rows = np.zeros(old.multipliers.shape, bool)
             vars(self)["_cause"] = Cause(reason=0 * status, rows=rows)
+        if self._cause.kinked is None:
+            vars(self)["_cause"] = self._cause._replace(kinked=status < 0, hints=0 * status)
         if old.learnt is not None and old.midway is None:
             old = old._replace(midway=Midway.nothing(old.learnt.sizes, old.multipliers))
         vars(self)["_resume"] = old
 
-    @property
-    def _multipliers(self) -> Array:
-        """All of them, in the solver's order."""
-        return join(jax.tree.leaves([getattr(self, name) for name in MULTIPLIERS]))
-
-    def _message(self, status: int, reason: int, rows: np.ndarray) -> str:
-        multipliers = {
-            "A": self.multipliers,
-            "g(x)": self.multipliers_g,
-            "A_ub": self.multipliers_ub,
-            "g_ub(x)": self.multipliers_g_ub,
-        }
-        names = messages.row_names(multipliers, np.ndim(self.status), np.flatnonzero(rows))
-        nonlinear = bool(jax.tree.leaves((self.multipliers_g, self.multipliers_g_ub)))
-        return messages.message(Status(status).name, reason, list(names), nonlinear)
+    def _message(self, index: int) -> str:
+        """Of the instance at that place in the flattened batch."""
+        cause, batch = self._cause, np.shape(self.status)
+        multipliers = {argument: getattr(self, name) for name, argument in MULTIPLIERS.items()}
+        rows = np.flatnonzero(np.asarray(cause.rows)[np.unravel_index(index, batch)])
+        status, reason, kinked, hints = (
+            int(np.broadcast_to(v, batch).flat[index])
+            for v in (self.status, cause.reason, cause.kinked, cause.hints)
+        )
+        facts = Hint(hints) | (Hint.FLOAT32 if self.objective.dtype.itemsize < 8 else 0)
+        if jax.tree.leaves((self.multipliers_g, self.multipliers_g_ub)):
+            facts |= Hint.NONLINEAR
+        names = list(dict.fromkeys(messages.row_names(multipliers, len(batch), rows)))
+        return messages.message(Status(status).name, reason, bool(kinked), names, facts)
 
     @property
     def message(self) -> str:
         """What the status means and what to try; for a batch, a line for each kind of ending."""
-        statuses, reasons = np.ravel(self.status), np.ravel(self._cause.reason)
+        statuses = np.ravel(self.status)
+        reasons = 2 * np.ravel(self._cause.reason) + np.ravel(self._cause.kinked)
         rows = np.reshape(self._cause.rows, (len(statuses), np.shape(self._cause.rows)[-1]))
         lines = []
         for status, reason in sorted(set(zip(statuses.tolist(), reasons.tolist(), strict=True))):
             alike = (statuses == status) & (reasons == reason)
-            text, varied = self._message(status, reason, rows[alike][0]), np.ptp(rows[alike] + 0, 0)
+            text, varied = self._message(int(np.argmax(alike))), np.ptp(rows[alike] + 0, 0)
             text += " Those are the rows of the first such instance." * bool(varied.any())
             lines.append(
                 f"{alike.sum()} {Status(status).name}: {text}" if self.status.ndim else text

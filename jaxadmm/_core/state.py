@@ -17,6 +17,7 @@ from jaxadmm._model.evaluation import Sample, unsampled
 from jaxadmm._scale import limits, scaling
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import readable, typed_as
+from jaxadmm._tuning import Kinks
 
 RUNNING = -1
 WARM, NEARBY, COLD = range(3)  # a run from a warm start, cold from its point, or cold from x0
@@ -76,6 +77,13 @@ class Attempt(NamedTuple):
     earlier: tuple[Array, ...]  # the `counts` of the attempts before it
 
 
+class Kink(NamedTuple):
+    """Of f, where a run failed."""
+
+    sought: Array
+    found: Array
+
+
 class State(NamedTuple):
     iterate: Iterate
     candidate: Candidate
@@ -94,6 +102,7 @@ class State(NamedTuple):
     budget: Budget | None
     attempt: Attempt | None  # None if the run is surely cold
     conflict: Array  # the rows in a proof of infeasibility
+    kink: Kink | None  # None if f can have none
     due: Due
     status: Array  # a `Status`, or RUNNING
 
@@ -104,6 +113,7 @@ class State(NamedTuple):
     @property
     def unfinished(self) -> Array:
         going = self.running | self.due.measure
+        going = going if self.kink is None else going | self.seeks_kink
         return going if self.attempt is None else going | self.restarts
 
     @property
@@ -113,6 +123,21 @@ class State(NamedTuple):
         status, kind, waiting = map(readable, (self.status, self.attempt.kind, self.due.diagnose))
         due = (status > Status.MAX_ITER.value) & (kind < COLD) & ~waiting
         return due if self.budget is None else due & (readable(self.budget.left) > 0)
+
+    @property
+    def laboured(self) -> Array:
+        """It has failed, after enough work to ask why. The host may ask."""
+        status, stats = readable(self.status), self.stats
+        work = readable(stats.gradient_evaluations) + readable(stats.newton_steps)
+        cut_short = (status == Status.MAX_ITER.value) & (work >= Kinks.LEAST_WORK)
+        return cut_short | (status == Status.STALLED.value)
+
+    @property
+    def seeks_kink(self) -> Array:
+        """Likewise."""
+        assert self.kink is not None
+        due = self.laboured & ~readable(self.kink.sought)
+        return due if self.attempt is None else due & ~self.restarts
 
     @property
     def spent(self) -> Array:
@@ -242,6 +267,7 @@ def state_at(
         budget=budget,
         attempt=None,
         conflict=jnp.zeros(problem.b.shape, bool),
+        kink=Kink(sought=no, found=no) if problem.f.piecewise else None,
         due=Due(
             refine=no, measure=(status == RUNNING) & needs_scale(task), diagnose=no, inspect=no
         ),

@@ -24,7 +24,8 @@ from jaxadmm._tuning import WarmStarts
 
 
 def start(task: Task, rows: Rows) -> State:
-    problem, x0 = task.problem, task.problem.layout.flatten(task.x0)
+    problem = task.problem
+    x0 = problem.extended(problem.layout.flatten(task.x0))
     if task.warm is None:
         state = state_at(task, rows, x0, None)
         return state._replace(attempt=_attempt(state, COLD, x0) if task.resumable else None)
@@ -57,7 +58,11 @@ def _attempt(state: State, kind: int, x0: Array) -> Attempt:
 def _merged(problem: Problem, warm: WarmStart) -> Resume:
     """With the point to start from in place of the last iterate."""
     resume, layout = warm.resume, problem.layout
-    given = layout.flatten(warm.x), join([problem.b[:0], *warm.multipliers])
+    x = layout.flatten(warm.x)
+    given = (
+        join([x, *warm.z]) if warm.z else problem.extended(x),
+        join([problem.b[:0], *warm.multipliers]),
+    )
     ahead = resume.source == Source.ITERATE.value
     kept = _flat(layout, resume.x), resume.multipliers
     x, multipliers = select(ahead, kept, given)

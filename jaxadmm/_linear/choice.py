@@ -1,6 +1,10 @@
 """Which solver suits a problem, by the structure of its rows and of its Hessian."""
 
+import functools
+from collections.abc import Callable
+
 from jaxadmm._compiling.targets import Target
+from jaxadmm._linear.condensed import CondensedSolver
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
 from jaxadmm._linear.sparse import SparseSolver
@@ -17,7 +21,7 @@ def solver_for(problem: Problem, target: Target) -> type[Solver]:
     if problem.h.spread:
         return by_products(problem)
     by_entries = (target is Target.HOST or problem.patterned) and A.nonzeros is not None
-    if fits_dense(A.shape) and not (by_entries and known and problem.h.has_form):
+    if fits_dense(A.on_x.shape) and not (by_entries and known and problem.h.has_form):
         return DenseSolver
     # A matrix of many rows would fill the factor. Few rows gain from it only if H is coupled.
     if by_entries and not (few and (uncoupled if rows <= Costs.FEW_ROWS else A.full)):
@@ -31,3 +35,11 @@ def by_products(problem: Problem) -> type[Solver]:
     rows = A.shape[0] + problem.h.sum_count
     few = rows <= MOST_VARIABLES and (A.full or rows * A.shape[1] <= MOST_ENTRIES)
     return FewRowsSolver if few else MatrixFreeSolver
+
+
+def builder(kind: type[Solver], problem: Problem, target: Target) -> Callable[..., Solver]:
+    """It makes such a solver from H, J and x. A dense one eliminates z first."""
+    if kind is not DenseSolver or not problem.slacks:
+        return functools.partial(kind, target=target)
+    alone = problem.phi.formed() & ~problem.phi.coupled()
+    return functools.partial(CondensedSolver, target=target, rows=problem.A.term_rows, alone=alone)

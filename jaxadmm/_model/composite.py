@@ -33,13 +33,18 @@ class Composite(Node):
         return all(term._elementwise for term in self.terms)
 
     @property
+    def tied(self) -> bool:
+        """Whether some entries must share a step."""
+        return not all(term._elementwise or term._weighted for term in self.terms)
+
+    @property
     def concave(self) -> bool:
         return any(term._concave for term in self.terms)
 
     @property
     def least_at_zero(self) -> bool:
         """Whether h is never negative, so that it is least wherever it is zero."""
-        return all(getattr(term, "value_fn", None) is None for term in self.terms)
+        return not any(term._signed for term in self.terms)
 
     @property
     def has_form(self) -> bool:
@@ -227,11 +232,7 @@ class Composite(Node):
         """`x`, with zeros where the prox makes no rounding error, as inside a set."""
 
         def part(term: Term, x: Array, subgradient: Array) -> Array:
-            if term._exact:
-                return jnp.zeros_like(x)
-            if type(term)._value is not Term._value:
-                return x
-            return jnp.where(_per_copy(term, jnp.abs(subgradient)) == 0, 0, x)
+            return term._inexact(x, _per_copy(term, jnp.abs(subgradient)) != 0)
 
         return self._join(self._each(part, x, subgradient))
 
@@ -253,9 +254,14 @@ class Composite(Node):
 
     def subgradient(self, x: Array, steps: Array) -> Array:
         """One within those `steps` of x, which must lie in dom h."""
-        if all(type(term)._value is Term._value for term in self.terms):
+        if all(term._is_set for term in self.terms):
             return jnp.zeros_like(x)
         return (x - self.prox(x, steps)) / steps
+
+    def costs(self, subgradient: Array, held: Array) -> Array:
+        """The magnitudes of a subgradient, less what bounds, kinks and sets only react with."""
+        own = self._join(self._each(lambda term, part: term._cost_in(part), subgradient))
+        return jnp.where(held, 0, jnp.abs(own))
 
     def normal(self, x: Array, subgradient: Array) -> Array:
         """The part of a subgradient with which the boundary of dom h pushes back."""
@@ -271,6 +277,37 @@ class Composite(Node):
     def invalid(self) -> Array:
         flags = [t._invalid(shape) for t, shape in zip(self.terms, self.shapes, strict=True)]
         return jnp.any(jnp.array(flags))
+
+    def cut(self, size: int) -> tuple["Composite", "Composite"]:
+        """The terms of so many first entries, and those of the rest."""
+        ends = itertools.accumulate(map(math.prod, self.shapes))
+        count = sum(end <= size for end in ends)
+        first, rest = (
+            self._replace(terms=self.terms[part], shapes=self.shapes[part])
+            for part in (slice(count), slice(count, None))
+        )
+        return first, rest
+
+    def followed_by(self, other: "Composite") -> "Composite":
+        return self._replace(terms=self.terms + other.terms, shapes=self.shapes + other.shapes)
+
+    def sets(self) -> np.ndarray:
+        """The entries whose term has no value."""
+        return self._entries([term._is_set for term in self.terms])
+
+    def slopes(self, move: Array) -> Array:
+        """The value's mean rise for each unit of that move, along a ray from zero."""
+
+        def part(term: Term, move: Array) -> Array:
+            def value(point: Array) -> Array:
+                return term._value(point if term._finite else term._project(point))
+
+            if term._is_set:
+                return jnp.zeros_like(move)
+            near, far = jax.lax.map(value, jnp.stack([move, 2 * move]))
+            return jnp.abs((far - near) / move) / move.size
+
+        return self._join(self._each(part, move))
 
     def merged(self) -> "Composite":
         """Stack each run of alike leaves, so that the program does not grow with their number."""

@@ -16,6 +16,7 @@ from jaxadmm._model import hessians
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import padded, put, with_head
 from jaxadmm._tracing.control import as_count, is_traced
 
 
@@ -85,6 +86,16 @@ def with_force(at: Sample, tangent: Operator, multipliers: Array) -> Sample:
     return at if at.image is None else at._replace(force=tangent.adjoint(multipliers))
 
 
+def with_slacks(problem: Problem, at: Sample, z: Array, multipliers: Array) -> Sample:
+    """From a sample of `problem.on_x`."""
+    x, rows = jnp.concatenate([at.x, z]), problem.A.term_rows
+    at = at._replace(x=x, gradient=padded(at.gradient, x.size))
+    if at.image is None or at.force is None:
+        return at
+    force = jnp.concatenate([at.force, -multipliers[rows]])
+    return at._replace(image=put(at.image, rows.start, at.image[rows] - z), force=force)
+
+
 def sample(problem: Problem, x: Array, multipliers: Array) -> Sample:
     return with_force(*linearised(problem, x), multipliers)
 
@@ -92,7 +103,7 @@ def sample(problem: Problem, x: Array, multipliers: Array) -> Sample:
 def evaluate(problem: Problem, asked: Request, curved: bool = True) -> Expansion:
     """Unless `curved`, f need not have a second derivative, and the rows must be linear."""
     if not curved:
-        at, later = _sample(problem, asked), hessians.Deferred(problem, asked.x, asked.multipliers)
+        at, later = _sample(problem, asked), hessians.deferred(problem, asked.x, asked.multipliers)
         return Expansion(
             at=at, tangent=problem.A, entries=problem.A.varying_entries(), hessian=later
         )
@@ -100,7 +111,7 @@ def evaluate(problem: Problem, asked: Request, curved: bool = True) -> Expansion
         return _cleaned(problem, asked)
     # A stage's results are copied, and a linear map holds the user's data. So the host keeps none.
     at, entries, stored = _stored_parts(problem, asked)
-    hessian = stored or hessians.Deferred(problem, asked.x, asked.multipliers)
+    hessian = stored or hessians.deferred(problem, asked.x, asked.multipliers)
     return Expansion(at=at, tangent=problem.A.at(asked.x), entries=entries, hessian=hessian)
 
 
@@ -124,18 +135,21 @@ def expand(problem: Problem, asked: Request) -> Expansion:
     """Within a trace, and with any NaN or infinity that the Hessian has."""
 
     def lagrangian_gradient(x: Array) -> tuple[Array, tuple[Sample, Operator]]:
-        at, tangent = linearised(problem, x)
+        at, tangent = linearised(problem, with_head(asked.x, x))
         at = with_force(at, tangent, asked.multipliers)
-        return at.gradient if at.force is None else at.gradient + at.force, (at, tangent)
+        force = at.gradient if at.force is None else at.gradient + at.force
+        return problem.x_of(force), (at, tangent)
 
     hessian: Hessian
+    x = problem.x_of(asked.x)
     if problem.forward:
-        _, product, (at, tangent) = jax.linearize(lagrangian_gradient, asked.x, has_aux=True)
+        _, product, (at, tangent) = jax.linearize(lagrangian_gradient, x, has_aux=True)
         hessian = hessians.Linearised(product, problem.pattern)
         if hessians.is_stored(problem):
-            hessian = hessians.stored(problem, hessian, asked.x, asked.order >= Order.HESSIAN)
+            hessian = hessians.stored(problem, hessian, x, asked.order >= Order.HESSIAN)
+        hessian = hessians.with_slacks(problem, hessian)
     else:
-        at, tangent = lagrangian_gradient(asked.x)[1]
-        hessian = hessians.Deferred(problem, asked.x, asked.multipliers)
+        at, tangent = lagrangian_gradient(x)[1]
+        hessian = hessians.deferred(problem, asked.x, asked.multipliers)
     entries = tangent.varying_entries(asked.order >= Order.JACOBIAN)
     return Expansion(at=at, tangent=tangent, entries=entries, hessian=hessian)

@@ -15,10 +15,17 @@ from jaxadmm._compiling.stages import stage
 from jaxadmm._model.operators import Sparse, added
 from jaxadmm._model.problem import Problem
 from jaxadmm._model.sparsity import fits_dense
-from jaxadmm._numerics.vectors import eps, finite_or_zero, identity, largest, positive_or_one
+from jaxadmm._numerics.vectors import (
+    eps,
+    finite_or_zero,
+    identity,
+    largest,
+    padded,
+    positive_or_one,
+)
 from jaxadmm._sparse.colouring import Colouring
 from jaxadmm._tracing.control import when
-from jaxadmm._tracing.pytree import Node
+from jaxadmm._tracing.pytree import Node, static
 
 FEW = 32  # variables: all of their products cost no more than the scale's random ones
 
@@ -35,6 +42,7 @@ class Hessian(Node):
         return jax.vmap(self.product(sizes))
 
     def matrix(self, sizes: Array) -> Array:
+        """Without the rows and columns of z."""
         return _by_products(self, sizes)
 
     def upper(self, sizes: Array) -> Sparse | None:
@@ -80,15 +88,17 @@ def _finite_product(function: Product, direction: Array) -> Array:
 class Deferred(Hessian):
     """Whoever takes its products, which are finite, evaluates the model again."""
 
-    problem: Problem
-    x: Array
+    problem: Problem  # without z
+    x: Array  # with it, since the host does no arithmetic
     multipliers: Array
 
     def _force(self, x: Array) -> Array:
         return self.problem.curved_force(x, self.multipliers)
 
     def _linearised(self) -> Hessian:
-        return Linearised(jax.linearize(self._force, self.x)[1], self.problem.pattern).finite()
+        return Linearised(
+            jax.linearize(self._force, self.problem.x_of(self.x))[1], self.problem.pattern
+        ).finite()
 
     def upper(self, sizes: Array) -> Sparse | None:
         return self._linearised().upper(sizes) if self.problem.forward else None
@@ -106,9 +116,9 @@ class Deferred(Hessian):
     def _difference(self, sizes: Array, direction: Array) -> Array:
         """A central difference of gradients, which becomes one-sided for entries near a bound."""
         step = eps(sizes) ** (1 / 3) / positive_or_one(largest(jnp.abs(direction) / sizes))
-        lower, upper = self.problem.h.bounds(self.x)
-        reach = step * jnp.abs(direction)
-        middle = jnp.clip(self.x, lower + reach, upper - reach)
+        x = self.problem.x_of(self.x)
+        (lower, upper), reach = self.problem.h.bounds(x), step * jnp.abs(direction)
+        middle = jnp.clip(x, lower + reach, upper - reach)
         ends = lax.map(self._force, jnp.stack([middle + s * direction for s in (step, -step)]))
         return finite_or_zero((ends[0] - ends[1]) / (2 * step))
 
@@ -168,10 +178,52 @@ class Shifted(Hessian):
         return own and added(own.shape, [(own, 0, 0), (Sparse.diagonal(self.diagonal), 0, 0)])
 
 
+class Padded(Hessian):
+    """That of x, and zero for z."""
+
+    inner: Hessian
+    size: int = static()  # of x
+
+    def product(self, sizes: Array) -> Product:
+        inner = self.inner.product(sizes[: self.size])
+        return lambda direction: padded(inner(direction[: self.size]), sizes.size)
+
+    def products(self, sizes: Array) -> Product:
+        inner, zeros = self.inner.products(sizes[: self.size]), (0, sizes.size - self.size)
+        return lambda directions: jnp.pad(inner(directions[:, : self.size]), ((0, 0), zeros))
+
+    def matrix(self, sizes: Array) -> Array:
+        return _leading(self, sizes)
+
+    def upper(self, sizes: Array) -> Sparse | None:
+        own = self.inner.upper(sizes[: self.size])
+        return own and own._replace(shape=(sizes.size, sizes.size))
+
+    def row_squares(self, x: Array) -> Array | None:
+        own = self.inner.row_squares(x[: self.size])
+        return None if own is None else padded(own, x.size)
+
+    def finite(self) -> Hessian:
+        return self._replace(inner=self.inner.finite())
+
+
+@stage
+def _leading(hessian: Padded, sizes: Array) -> Array:
+    return hessian.inner.matrix(sizes[: hessian.size])
+
+
+def with_slacks(problem: Problem, hessian: Hessian) -> Hessian:
+    return Padded(hessian, problem.layout.size) if problem.slacks else hessian
+
+
+def deferred(problem: Problem, x: Array, multipliers: Array) -> Hessian:
+    return with_slacks(problem, Deferred(problem.on_x, x, multipliers))
+
+
 def is_stored(problem: Problem) -> bool:
     """Where Newton steps would assemble it anyway. Then no other stage compiles its products."""
     often = not problem.A.linear or problem.layout.size <= FEW
-    fits = problem.pattern is not None or fits_dense(problem.A.shape)
+    fits = problem.pattern is not None or fits_dense(problem.A.on_x.shape)
     return often and fits and problem.forward and not problem.h.spread
 
 

@@ -1,4 +1,4 @@
-"""The map between a user's pytree of variables, or of rows, and the solver's flat vector."""
+"""The map between arrays of variables, or of rows, and the solver's flat vectors."""
 
 import dataclasses
 import math
@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-MULTIPLIERS = ("multipliers", "multipliers_g", "multipliers_ub", "multipliers_g_ub")
 
 
 def split(x: Array, shapes: tuple[tuple[int, ...], ...], shares: int = 1) -> list[Array]:
@@ -29,13 +27,12 @@ def join(parts: Any, shares: int = 1) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Leaves in tree order, each in C order.
+    """Real arrays end to end, each in C order.
 
     On several devices, the flat vector holds the first share of every leaf, then the second, and
     so on, so that no entry has to change its device.
     """
 
-    tree: Any
     shapes: tuple[tuple[int, ...], ...]
     shares: int = 1
 
@@ -46,33 +43,37 @@ class Layout:
     def flatten(self, leaves: Any) -> Array:
         return join(leaves, self.shares)
 
-    def unflatten(self, x: Array) -> Any:
-        return self.tree.unflatten(split(x, self.shapes, self.shares))
+    def unflatten(self, x: Array) -> list[Array]:
+        return split(x, self.shapes, self.shares)
 
 
 class Sections(NamedTuple):
-    """The rows that each argument gave, in the solver's order. None if it was not given."""
+    """The rows, in the solver's order. The first three kinds are equalities."""
 
-    A: int
-    g: Layout | None
-    A_ub: int
-    g_ub: Layout | None
+    A: Layout
+    g: Layout
+    terms: Layout  # k(x) - z = 0
+    A_ub: Layout
+    g_ub: Layout
+    curved: tuple[bool, ...]  # whether each term's k is nonlinear
+
+    @property
+    def layouts(self) -> tuple[Layout, ...]:
+        return self.A, self.g, self.terms, self.A_ub, self.g_ub
 
     @property
     def counts(self) -> tuple[int, ...]:
-        return tuple(getattr(part, "size", part or 0) for part in self)
+        return tuple(layout.size for layout in self.layouts)
 
     @property
     def equalities(self) -> int:
-        return sum(self.counts[:2])
+        return sum(self.counts[:3])
 
     def nonlinear(self) -> np.ndarray:
-        return np.repeat([False, True, False, True], self.counts)
+        A, g, _, A_ub, g_ub = self.counts
+        counts = [A, g, *map(math.prod, self.terms.shapes), A_ub, g_ub]
+        return np.repeat([False, True, *self.curved, False, True], counts)
 
-    def named(self, multipliers: Array) -> dict[str, Any]:
-        """As `Solution` holds them."""
-        parts = split(multipliers, tuple((count,) for count in self.counts))
-        g, g_ub = (
-            own and own.unflatten(part) for own, part in ((self.g, parts[1]), (self.g_ub, parts[3]))
-        )
-        return dict(zip(MULTIPLIERS, (parts[0], g, parts[2], g_ub), strict=True))
+    def unflatten(self, rows: Array) -> list[list[Array]]:
+        parts = split(rows, tuple((count,) for count in self.counts))
+        return [layout.unflatten(part) for layout, part in zip(self.layouts, parts, strict=True)]

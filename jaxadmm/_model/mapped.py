@@ -9,6 +9,7 @@ from jax import Array
 from jaxadmm._model.operators import Operator, Sparse
 from jaxadmm._numerics.vectors import probe
 from jaxadmm._sparse.colouring import Colouring
+from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import repeat, typed_as, vary
 from jaxadmm._tracing.lifting import Lifted
 
@@ -60,10 +61,27 @@ class Mapped(Operator):
 class MatrixFree(Mapped, Products):
     """A linear function."""
 
+    def origin(self) -> Array:
+        return self._typed(jnp.zeros(self.shape[1], self.function.input_type.dtype))
+
     def adjoint(self, y: Array) -> Array:
-        origin = self._typed(jnp.zeros(self.shape[1], y.dtype))
         # The pullback is the transpose, and unlike `linear_transpose` it can cross a `scan`.
-        return jax.vjp(self.function, origin)[1](self._typed(y))[0]
+        return jax.vjp(self.function, self.origin())[1](self._typed(y))[0]
 
     def entries(self, like: Array) -> Sparse:
         return self._coloured(self, like)
+
+
+class Affine(MatrixFree):
+    """The linear part A of a function A x - b. To subtract b would cost digits."""
+
+    def apply(self, x: Array) -> Array:
+        return _change(self.function, self.origin(), self._typed(x))
+
+    def side(self) -> Array:
+        return -self.function(self.origin())
+
+
+@bounded_jit  # so that all of the solver's uses share one trace
+def _change(function: Lifted, origin: Array, x: Array) -> Array:
+    return jax.jvp(function, (origin,), (x,))[1]

@@ -10,11 +10,14 @@ from jax.experimental import sparse
 
 from jaxadmm._arguments import checks
 from jaxadmm._model.layout import join
+from jaxadmm._numerics.pairs import is_complex
 from jaxadmm._tracing.pytree import Node, static
 
 
 class Quadratic(Node):
     """f(x) = x^T P x / 2 + r^T x, on the flattened `x`.
+
+    For a complex x it is the real part of x^H P x / 2 + r^T x.
 
     Attributes:
         P: A square matrix, dense, SciPy sparse, BCOO or BCSR. Only its symmetric part matters.
@@ -46,6 +49,8 @@ class Quadratic(Node):
             raise ValueError(
                 f"P has shape {self.P.shape}, but x0 has {x.size} entries; make them agree."
             )
+        if is_complex(x):
+            return self(x.real) + self._replace(r=None)(x.imag)
         x = x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
         half = self.P.astype(x.dtype) @ x / 2
         return x @ (half if self.r is None else half + self.r.astype(x.dtype))

@@ -51,6 +51,20 @@ class Operator(Node):
     def linear(self) -> bool:
         return True
 
+    @property
+    def on_x(self) -> "Operator":
+        """Without the columns of z."""
+        return self
+
+    @property
+    def term_rows(self) -> slice:
+        """The rows that have a z."""
+        return slice(0, 0)
+
+    def around(self, on_x: "Operator") -> "Operator":
+        """That operator on x, with this one's columns for z."""
+        return on_x
+
     def at(self, x: Array) -> "Operator":
         """The derivative at x. Only `apply` means anything for an operator that is not linear."""
         return self

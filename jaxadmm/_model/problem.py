@@ -11,8 +11,9 @@ from jaxadmm._model.composite import Composite
 from jaxadmm._model.layout import Layout, Sections
 from jaxadmm._model.nonlinear import Nonlinear
 from jaxadmm._model.operators import Joined, Operator, Sparse
+from jaxadmm._model.slacks import Slacked
 from jaxadmm._model.smooth import Smooth
-from jaxadmm._numerics.vectors import kept_inside
+from jaxadmm._numerics.vectors import finite_or_zero, head, kept_inside, padded, put
 from jaxadmm._sparse.colouring import Colouring
 from jaxadmm._tracing.lifting import Lifted
 from jaxadmm._tracing.pytree import Node, static
@@ -36,12 +37,14 @@ class _Absent(Node):
 
     polynomial: bool = static()
     forward: bool = static()
+    piecewise: bool = static()
 
 
 class Problem(Node):
     """min f(x) + h(x), with A x = b on the first `equalities` rows and A x <= b on the rest.
 
-    A is linear unless the user gave `g` or `g_ub`.
+    A is linear unless the user gave `g`, `g_ub` or a nonlinear k. With `terms`, the variable is
+    the user's x and then z, as in `slacks`: h and A act on both, and f and `layout` on x alone.
     """
 
     f: Smooth
@@ -60,6 +63,56 @@ class Problem(Node):
         return self.sections.equalities
 
     @property
+    def size(self) -> int:
+        return self.h.size
+
+    @property
+    def slacks(self) -> int:
+        """The entries of z."""
+        return self.size - self.layout.size
+
+    @property
+    def blurred(self) -> bool:
+        """Whether an entry that should be zero keeps the rounding errors of its neighbours."""
+        return self.slacks > 0 or self.h.tied
+
+    @property
+    def on_x(self) -> "Problem":
+        """Without z, as if the terms' rows were k(x) = 0."""
+        if not self.slacks:
+            return self
+        return self._replace(h=self.h.cut(self.layout.size)[0], A=self.A.on_x)
+
+    @property
+    def phi(self) -> Composite:
+        """The terms of z."""
+        return self.h.cut(self.layout.size)[1]
+
+    def with_terms(self, phi: Composite) -> "Problem":
+        """The inverse of `on_x`."""
+        if not phi.size:
+            return self
+        shape, start = (self.A.shape[0], self.size + phi.size), self.equalities - phi.size
+        return self._replace(h=self.h.followed_by(phi), A=Slacked(shape, self.A, start))
+
+    def x_of(self, vector: Array) -> Array:
+        return head(vector, self.layout.size)
+
+    def z_of(self, vector: Array) -> Array:
+        return vector[self.layout.size :]
+
+    def extended(self, x: Array) -> Array:
+        """x, and z = k(x) at the nearest point where h allows that."""
+        if not self.slacks:
+            return x
+        image = self.A.on_x.apply(self.on_x.h.project(x)) - self.b
+        return jnp.concatenate([x, finite_or_zero(image[self.A.term_rows])])
+
+    def on_term_rows(self, rows: Array, values: Array) -> Array:
+        """`rows`, with the z of `values` in the terms' rows."""
+        return put(rows, self.A.term_rows.start, self.z_of(values)) if self.slacks else rows
+
+    @property
     def forward(self) -> bool:
         """Whether forward mode can differentiate the Lagrangian's gradient."""
         return self.f.forward and all(part.forward for part in self._nonlinear())
@@ -75,23 +128,29 @@ class Problem(Node):
         return self.f.degree <= 2 and not self.h.concave
 
     def _nonlinear(self) -> list[Nonlinear]:
-        parts = self.A.parts if isinstance(self.A, Joined) else [self.A]
+        A = self.A.on_x
+        parts = A.parts if isinstance(A, Joined) else [A]
         return [part for part in parts if isinstance(part, Nonlinear)]
 
     def simplified(self, like: Array) -> "Problem":
         """With alike leaves stacked, and rows that know the bounds."""
-        h, x = self.h.merged(), jnp.zeros(self.layout.size, like.dtype)
-        return self._replace(h=h, A=self.A.within(lambda: lax.stop_gradient(h.bounds(x))))
+        own, x = self.on_x, jnp.zeros(self.layout.size, like.dtype)
+        h = own.h.merged()
+        own = own._replace(h=h, A=own.A.within(lambda: lax.stop_gradient(h.bounds(x))))
+        return own.with_terms(self.phi.merged())
 
     def without_f(self) -> "Problem":
         """For a stage that does not evaluate f, so that it survives an edit of f."""
         return self._replace(
-            f=_Absent(self.f.polynomial, self.f.forward), structure=None, pattern=None
+            f=_Absent(self.f.polynomial, self.f.forward, self.f.piecewise),
+            structure=None,
+            pattern=None,
         )
 
     def smooth(self, x: Array) -> Array:
         """f, plus the concave parts of the terms."""
-        return self.f(x) + self.h.smooth(x) if self.h.concave else self.f(x)
+        value = self.f(self.x_of(x))
+        return value + self.h.smooth(x) if self.h.concave else value
 
     def inside(self, x: Array) -> Array:
         """x, but a rounding error away from its bounds, where f may have no gradient.
@@ -101,6 +160,9 @@ class Problem(Node):
         return x if self.f.polynomial else kept_inside(x, *self.h.bounds(x))
 
     def value_and_grad(self, x: Array, sampled: bool = False) -> tuple[Array, Array]:
+        if self.slacks:
+            value, gradient = self.on_x.value_and_grad(self.x_of(x), sampled)
+            return value, padded(gradient, x.size)
         x = self.inside(x)
         value, gradient = self.f.value_and_grad(x, sampled)
         if not self.h.concave:
@@ -129,3 +191,16 @@ class Problem(Node):
         if self.equalities == self.b.size:
             return rows
         return jnp.where(self.is_equality(), rows, jnp.maximum(rows, 0))
+
+    def next_multipliers(self, v: Array, c: Array) -> tuple[Array, Array]:
+        """y = v - c z and z = prox(v / c), for v = the old y + c (A x - b), with z left out of A.
+
+        The prox is that of the row's term over c. For an equality it is zero, and for an inequality
+        the negative part, so only the user's terms have a z that is worth keeping.
+        """
+        if not self.slacks:
+            return self.clamp(v), v[:0]
+        rows = self.A.term_rows
+        source = v[rows] / c[rows]
+        z = self.phi.prox(source, 1 / c[rows])
+        return put(self.clamp(v), rows.start, c[rows] * (source - z)), z

@@ -12,7 +12,7 @@ from jax.extend.core.primitives import custom_lin_p
 
 from jaxadmm._tracing.caches import bounded_jit
 from jaxadmm._tracing.control import is_traced
-from jaxadmm._tracing.lifting import Lifted, lift
+from jaxadmm._tracing.lifting import Lifted, lift, programs_in
 from jaxadmm._tracing.programs import Program, equations
 from jaxadmm._tracing.pytree import Node
 
@@ -53,6 +53,10 @@ class Smooth(Node):
     @property
     def polynomial(self) -> bool:
         return self.degree < math.inf
+
+    @property
+    def piecewise(self) -> bool:
+        return any(program.kinks for program in programs_in(self))
 
     @property
     def forward(self) -> bool:

@@ -76,7 +76,11 @@ def _guarded(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
         finite = jnp.all(jnp.isfinite(matrix))
 
         def spoil(part: Array) -> Array:
-            return jnp.where(finite, part, jnp.nan) if part.dtype == matrix.dtype else part
+            return (
+                jnp.where(finite, part, jnp.nan)
+                if jnp.issubdtype(part.dtype, jnp.inexact)
+                else part
+            )
 
         return jax.tree.map(spoil, single(finite_or_zero(matrix)))
 

@@ -154,6 +154,21 @@ def take(array: Array, places: Any) -> Array:
     return taken.reshape(*places.shape, *array.shape[1:])
 
 
+def head(vector: Array, size: int) -> Array:
+    """Its first entries, along the last axis."""
+    return vector if vector.shape[-1] == size else vector[..., :size]
+
+
+def padded(vector: Array, size: int) -> Array:
+    """With zeros after it, up to that size."""
+    return vector if vector.size == size else jnp.pad(vector, (0, size - vector.size))
+
+
+def with_head(vector: Array, first: Array) -> Array:
+    """With those in place of its first entries."""
+    return first if first.size == vector.size else jnp.concatenate([first, vector[first.size :]])
+
+
 def put(vector: Array, start: Array | int, values: Array) -> Array:
     """Overwrite entries from `start` on. Unlike `.at[].set`, this never becomes a scatter."""
     return lax.dynamic_update_slice_in_dim(vector, values.reshape(-1), start, 0)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import eps, finite_or_zero, largest, maxima
+from jaxadmm._numerics.vectors import eps, inverse_or_zero, largest, maxima
 from jaxadmm._scale.geometry import Site
 from jaxadmm._scale.limits import Allowance, Limits, Measured, Norms, noise_of, term_norms
 from jaxadmm._scale.scaling import Scale
@@ -28,6 +28,7 @@ def _remembered(tol: Array, site: Site, scale: Scale, secants: Secants) -> Array
 
 
 def _guessed(
+    problem: Problem,
     tol: Array,
     site: Site,
     scale: Scale,
@@ -50,7 +51,8 @@ def _guessed(
     most, inverse = maxima(
         jnp.where(held, 0, own * magnitude), jnp.where(own > 0, 1 / (own * sizes), 0)
     )
-    work = jnp.maximum(most, finite_or_zero(1 / inverse))
+    work = jnp.maximum(most, inverse_or_zero(inverse))
+    work = jnp.where(work > 0, work, tol * largest(scale.metric * sizes**2))  # no force acts yet
     borrowed = jnp.where(coupled, work / jnp.maximum(geometry.widest, magnitude), 0)
     priced = jnp.minimum(tol * rows.forces, borrowed)
 
@@ -66,12 +68,14 @@ def _guessed(
     keenest = jnp.maximum(Allowances.CURVATURE_SHARE, attainable)
     keener = jnp.clip(own_bend / (forces + rows.forces), keenest, 1)
     keener = jnp.where((own_bend > 0) & ~held, keener, 1)
+    floors: Array | float = Aims.FLOORS
+    if problem.blurred:
+        floors = jnp.clip(attainable / Allowances.FLOOR, floors, 1)
     aimed = Allowance(
         relative=keener * tol,
         stationarity=share * own_bend
-        + jnp.maximum(keener * priced, Aims.FLOORS * Allowances.FLOOR * borrowed),
-        rows=tol
-        * jnp.maximum(jnp.maximum(Aims.ROWS, attainable) * rows.rows, Aims.FLOORS * row_floor),
+        + jnp.maximum(keener * priced, floors * Allowances.FLOOR * borrowed),
+        rows=tol * jnp.maximum(jnp.maximum(Aims.ROWS, attainable) * rows.rows, floors * row_floor),
     )
     return Limits(certified=certified, aimed=aimed, noise=noise_of(tol, rows, secants))
 
@@ -82,10 +86,10 @@ def recalled(
     """From a scale alone."""
     lengths, secants = scale.geometry.lengths, by_curvature(problem, tol, site, scale, here)
     norms = Norms(forces=jnp.abs(here.pull(A, site.multipliers)), rows=lengths)
-    return _guessed(tol, site, scale, here, norms, lengths, secants)
+    return _guessed(problem, tol, site, scale, here, norms, lengths, secants)
 
 
-def measured(tol: Array, found: Measured) -> Limits:
+def measured(problem: Problem, tol: Array, found: Measured) -> Limits:
     site, here, A, sides, scale, secants = found
     lengths = jnp.sqrt(A.row_squares(scale.geometry.sizes))
-    return _guessed(tol, site, scale, here, term_norms(A, sides, site), lengths, secants)
+    return _guessed(problem, tol, site, scale, here, term_norms(A, sides, site), lengths, secants)

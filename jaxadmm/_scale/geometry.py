@@ -16,6 +16,7 @@ from jaxadmm._numerics.vectors import (
     largest,
     positive_or_one,
     probe,
+    put,
 )
 from jaxadmm._scale.equilibration import balance_columns
 from jaxadmm._scale.rows import Rows
@@ -62,24 +63,7 @@ def measure_geometry(
     problem: Problem, rows: Rows, site: Site, previous: Geometry, steps: Array
 ) -> Geometry:
     width, magnitude = problem.h.widths(site.x), jnp.abs(site.x)
-    shares = rows.user.column_squares(1 / rows.norms)
-    in_rows = shares > 0
-
-    def confine(sizes: Array) -> Array:
-        return jnp.where(in_rows, jnp.clip(sizes, magnitude / Sizes.OUTLIER, width), 0)
-
-    sizes = widest = jnp.zeros_like(magnitude)
-    if problem.b.size:
-        # A side that is rounding, both in the user's units and beside the bounds, is meant as zero.
-        room = _nearest(width / rows.columns)
-        residue = jnp.abs(problem.b) < Sizes.RESIDUE * jnp.minimum(room * rows.norms, 1)
-        problem = problem._replace(b=jnp.where(residue, 0, problem.b))
-        needed, nearby, overall = _levels(problem, rows, site, positive_or_one(shares))
-        room = _nearest(jnp.stack([room, _nearest(problem.b / rows.norms)]))
-        overall = jnp.where(overall > 0, overall, positive_or_one(room))
-        start = jnp.where(nearby > 0, nearby, overall) * rows.columns
-        sizes = balance_columns(rows.user, start, needed, confine)
-        widest = jnp.maximum(sizes, confine(overall * rows.columns))
+    sizes, widest, in_rows = _by_rows(problem, rows, site, width)
     seen = problem.h.totals(jnp.maximum(jnp.maximum(magnitude, site.first_magnitudes), sizes))
     bounded = (width < jnp.inf) & ~((seen > 0) & (width > Sizes.FAR * seen))
     own = jnp.where(magnitude > 0, magnitude, jnp.where(width < jnp.inf, seen, 0))
@@ -96,14 +80,66 @@ def measure_geometry(
     )
 
 
+def _by_rows(problem: Problem, rows: Rows, site: Site, width: Array) -> tuple[Array, Array, Array]:
+    """The sizes and the widest sizes of the variables that are in rows, and which those are.
+
+    z has no say in those of x, and is then as large as its row.
+    """
+    A, x_of, magnitude = rows.user.on_x, problem.x_of, jnp.abs(site.x)
+    shares = A.column_squares(1 / rows.norms)
+    in_rows = shares > 0
+    if not problem.b.size:
+        return jnp.zeros_like(magnitude), jnp.zeros_like(magnitude), in_rows
+
+    def confine(sizes: Array) -> Array:
+        return jnp.where(in_rows, jnp.clip(sizes, x_of(magnitude) / Sizes.OUTLIER, x_of(width)), 0)
+
+    # A side that is rounding, both in the user's units and beside the bounds, is meant as zero.
+    room, (b, walls) = _nearest(width / rows.columns), _sides(problem, site.x)
+    residue = jnp.abs(b) < Sizes.RESIDUE * jnp.minimum(room * rows.norms, 1)
+    b, columns = jnp.where(residue, 0, b), x_of(rows.columns)
+    needed, nearby, overall = _levels(problem._replace(b=b), rows, site, positive_or_one(shares))
+    room = _nearest(jnp.stack([room, _nearest(problem.on_term_rows(b, walls) / rows.norms)]))
+    overall = jnp.where(overall > 0, overall, positive_or_one(room))
+    sizes = balance_columns(A, jnp.where(nearby > 0, nearby, overall) * columns, needed, confine)
+    widest = jnp.maximum(sizes, confine(overall * columns))
+    if problem.slacks:  # terms take variables to zero; those keep the size that does the usual work
+        forces = jnp.sqrt(A.column_squares(site.multipliers))
+        sizes = jnp.clip(_mean_of_roots(forces * sizes) * inverse_or_zero(forces), sizes, widest)
+    if problem.on_x.h.tied:  # or an entry that vanishes would shorten the step of its whole copy
+        sizes, widest = map(problem.on_x.h.tie, (sizes, widest))
+    if not problem.slacks:
+        return sizes, widest, in_rows
+    lengths = jnp.sqrt(A.row_squares(sizes))[rows.user.term_rows]
+    lengths = problem.phi.tie(jnp.maximum(lengths, problem.z_of(magnitude)))
+    lengths = jnp.where(lengths > 0, lengths, geometric_mean(lengths, 1))
+    pairs = (sizes, lengths), (widest, lengths), (in_rows, lengths > 0)
+    sizes, widest, in_rows = map(jnp.concatenate, pairs)
+    return sizes, widest, in_rows
+
+
+def _sides(problem: Problem, like: Array) -> tuple[Array, Array]:
+    """b, with each z where its term draws it at x = 0; and for z, how far its bounds are then."""
+    if not problem.slacks:
+        return problem.b, like
+    phi, start = problem.phi, -problem.b[problem.A.term_rows]
+    way = phi.project(jnp.where(phi.sets(), start, 0)) - start
+    way = jnp.where(jnp.abs(way) > eps(like) ** 0.5 * phi.tie(jnp.abs(start)), way, 0)  # rounding
+    lower, upper = (jnp.abs(side - start) for side in phi.bounds(start))
+    walls = jnp.minimum(lower, upper)
+    walls = jnp.where(walls < huge(like), walls, jnp.abs(start))
+    b = put(problem.b, problem.A.term_rows.start, way)
+    return b, jnp.concatenate([problem.x_of(like), walls])
+
+
 def _levels(problem: Problem, rows: Rows, site: Site, total: Array) -> tuple[Array, Array, Array]:
     """What each row needs, and the multiple of `rows.columns` that x is, nearby and overall.
 
     Rows that share no variable may have any units, so a variable goes by those near it.
     `total` is each column's squared length, in rows of unit length.
     """
-    A, needed = rows.user, jnp.abs(problem.clamp(-problem.b))
-    magnitudes = jnp.maximum(jnp.abs(site.x), Sizes.FADED * site.first_magnitudes)
+    A, needed, x_of = rows.user.on_x, jnp.abs(problem.clamp(-problem.b)), problem.x_of
+    magnitudes = x_of(jnp.maximum(jnp.abs(site.x), Sizes.FADED * site.first_magnitudes))
     present = jnp.sqrt(A.row_squares(magnitudes))
     levels = jnp.maximum(needed, present) / rows.norms
     real = levels > Sizes.RESIDUE * largest(levels)
@@ -111,14 +147,18 @@ def _levels(problem: Problem, rows: Rows, site: Site, total: Array) -> tuple[Arr
 
     def spread(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         nearby = jnp.sqrt(A.column_squares(carry[0] / rows.norms) / total)
-        around = jnp.sqrt(A.row_squares(nearby * rows.columns)) / rows.norms
+        around = jnp.sqrt(A.row_squares(nearby * x_of(rows.columns))) / rows.norms
         return jnp.maximum(levels, around), nearby
 
-    # A mean of roots, which neither the largest row nor the many that vanish decide alone.
-    told = (levels > 0).astype(levels.dtype)
-    roots, count = dots((jnp.sqrt(levels), told), (told, told))
-    nearby = repeat(Sizes.HOPS, spread, (levels, site.x))[1]
-    return needed, nearby, (roots / positive_or_one(count)) ** 2
+    nearby = repeat(Sizes.HOPS, spread, (levels, magnitudes))[1]
+    return needed, nearby, _mean_of_roots(levels)
+
+
+def _mean_of_roots(values: Array) -> Array:
+    """Of the positive ones, squared. Neither the largest nor the many that vanish decide it."""
+    told = (values > 0).astype(values.dtype)
+    roots, count = dots((jnp.sqrt(values), told), (told, told))
+    return (roots / positive_or_one(count)) ** 2
 
 
 def _nearest(levels: Array) -> Array:

@@ -153,7 +153,7 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
     site, here, A, _, scale, secants = found
     held, share, y = scale.geometry.held, curvature_share(tol), site.multipliers
     active = _is_active(problem, site)
-    costs = jnp.abs(here.gradient) + jnp.where(held, 0, jnp.abs(site.subgradient))
+    costs = jnp.abs(here.gradient) + problem.h.costs(site.subgradient, held)
     sizes = jnp.maximum(jnp.abs(site.x), Allowances.FLOOR * levels)
     accounted = jnp.maximum(costs + secants.net, secants.energy * inverse_or_zero(sizes))
     most, rounding = accounted / jnp.sqrt(tol), Allowances.ULPS * eps(tol) / tol * secants.f.own

@@ -8,7 +8,7 @@ from jax import Array
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.operators import Dense, Operator, RowScaled
 from jaxadmm._numerics import lapack
-from jaxadmm._numerics.vectors import eps, identity
+from jaxadmm._numerics.vectors import eps, head, identity
 from jaxadmm._scale.equilibration import balance_columns
 from jaxadmm._tracing.control import typed_as
 from jaxadmm._tuning import Equilibration
@@ -24,6 +24,11 @@ class Rows(NamedTuple):
     weights: Array
     mixer: Array | None  # W, on the equality rows
     unmixer: Array | None  # its inverse
+
+    @property
+    def on_x(self) -> "Rows":
+        """For products without z."""
+        return self._replace(user=self.user.on_x, scaled=self.scaled.on_x)
 
     def scale(self, offsets: Array) -> Array:
         """A right-hand side or a residual, from the user's rows to the scaled ones."""
@@ -43,16 +48,17 @@ class Rows(NamedTuple):
 def _on_head(matrix: Array | None, rows: Array, transpose: bool) -> Array:
     if matrix is None:
         return rows
-    head, tail = rows[: len(matrix)], rows[len(matrix) :]
-    return jnp.concatenate([head @ matrix if transpose else matrix @ head, tail])
+    first, rest = rows[: len(matrix)], rows[len(matrix) :]
+    return jnp.concatenate([first @ matrix if transpose else matrix @ first, rest])
 
 
 def balanced(A: Operator, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """The `columns` and `norms` of `Rows`."""
-    ones = jnp.ones(A.shape[1], dtype)
-    columns = balance_columns(A, typed_as(ones, A.row_squares(ones)))
-    squares = A.row_squares(columns)
-    return columns, jnp.sqrt(jnp.where(squares == 0, 1, squares))
+    """The `columns` and `norms` of `Rows`. Each z is as large as its row."""
+    own, ones = A.on_x, jnp.ones(A.on_x.shape[1], dtype)
+    columns = balance_columns(own, typed_as(ones, own.row_squares(ones)))
+    squares = own.row_squares(columns)
+    norms = jnp.sqrt(jnp.where(squares == 0, 1, squares))
+    return columns if own is A else jnp.concatenate([columns, norms[A.term_rows]]), norms
 
 
 def unscaled_rows(A: Operator, dtype: jnp.dtype) -> Rows:
@@ -67,17 +73,20 @@ def unscaled_rows(A: Operator, dtype: jnp.dtype) -> Rows:
 def normalised_rows(A: Operator, dtype: jnp.dtype, orthonormal: int) -> Rows:
     """Rows of unit length, and for a dense matrix, the first `orthonormal` of them orthogonal."""
     rows = unscaled_rows(A, dtype)
-    A, weights = rows.user, 1 / rows.norms
+    A, weights, around = rows.user.on_x, 1 / rows.norms, rows.user.around
+    if A is not rows.user:  # a prox needs the user's units
+        weights = weights.at[rows.user.term_rows].set(1)
     if not isinstance(A, Dense):
-        return rows._replace(scaled=RowScaled(A.shape, weights, A), weights=weights)
+        return rows._replace(scaled=around(RowScaled(A.shape, weights, A)), weights=weights)
     if not 1 < orthonormal <= Equilibration.MAX_ORTHONORMAL_ROWS:
-        return rows._replace(scaled=Dense(A.shape, A.matrix * weights[:, None]), weights=weights)
-    (first, rest), head = jnp.split(weights, [orthonormal]), A.matrix[:orthonormal]
-    unit = head * first[:, None] * rows.columns[None, :]
+        scaled = around(Dense(A.shape, A.matrix * weights[:, None]))
+        return rows._replace(scaled=scaled, weights=weights)
+    (first, rest), top = jnp.split(weights, [orthonormal]), A.matrix[:orthonormal]
+    unit = top * first[:, None] * head(rows.columns, A.shape[1])[None, :]
     # The shift keeps W invertible, and so the system equivalent, at any rank.
-    shift = max(Equilibration.LEAST_SHIFT, 8 * orthonormal * eps(head))
-    factor = lapack.cholesky(unit @ unit.T + shift * identity(head))
-    mixer = lapack.solve_triangular(factor, identity(head), lower=True)
-    parts = (mixer * first[None, :]) @ head, A.matrix[orthonormal:] * rest[:, None]
-    scaled = Dense(A.shape, jnp.concatenate(parts))
+    shift = max(Equilibration.LEAST_SHIFT, 8 * orthonormal * eps(top))
+    factor = lapack.cholesky(unit @ unit.T + shift * identity(top))
+    mixer = lapack.solve_triangular(factor, identity(top), lower=True)
+    parts = (mixer * first[None, :]) @ top, A.matrix[orthonormal:] * rest[:, None]
+    scaled = around(Dense(A.shape, jnp.concatenate(parts)))
     return rows._replace(scaled=scaled, weights=weights, mixer=mixer, unmixer=factor)

@@ -14,6 +14,7 @@ from jaxadmm._model.evaluation import Expansion
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import (
+    anywhere,
     dots,
     eps,
     finite_or_zero,
@@ -22,6 +23,7 @@ from jaxadmm._numerics.vectors import (
     norm,
     positive_or_one,
     probe,
+    put,
 )
 from jaxadmm._scale.equilibration import curvatures, discount
 from jaxadmm._scale.geometry import Geometry, Site, measure_geometry, unmeasured_geometry
@@ -55,6 +57,10 @@ def measure_scale(
         found.hessian, sizes, jnp.where(geometry.known, sizes, 1) ** -2
     )
     slope = finite_or_zero(jnp.abs(at.gradient) + jnp.abs(site.subgradient))
+    if problem.slacks:  # the terms may be all the cost there is, even before they have multipliers
+        prices = jnp.abs(site.multipliers[problem.A.term_rows])
+        usual = finite_or_zero(problem.phi.slopes(problem.z_of(sizes * probe(sizes))))
+        slope = put(slope, problem.layout.size, jnp.where(anywhere(prices > 0), prices, usual))
     metric = _stiffness(geometry, curvature, slope)
     # The estimates are random, so the units of the conditioned rows are kept if they are near.
     prior = geometric_mean(metric * rows.columns**2, 1) / rows.columns**2
@@ -69,6 +75,11 @@ def measure_scale(
 
     spectral = norm(repeat(Sizes.POWER_STEPS, power, typed_as(probe(metric), metric)))
     metric *= jnp.maximum(1, spectral)
+    if problem.slacks:  # z follows its row, or the longest of those that share its step
+        lengths = rows.user.on_x.row_squares(problem.x_of(lax.rsqrt(metric)))
+        lengths = problem.phi.tie(lengths[problem.A.term_rows])
+        own = jnp.where(lengths > 0, 1 / lengths, problem.z_of(metric))
+        metric = put(metric, problem.layout.size, own)
     squares = None if problem.A.linear else rows.user.row_squares(lax.rsqrt(metric))
     scale = Scale(geometry=geometry, curvature=curvature, metric=metric, row_squares=squares)
     return scale, products + Sizes.POWER_STEPS

@@ -55,8 +55,9 @@ def curvature_share(tol: Array) -> Array:
     return jnp.maximum(Allowances.CURVATURE_SHARE * tol, least)
 
 
-def _energy(site: Site, scale: Scale, here: Sample, net: Array) -> Array:
-    forces = finite_or_zero(jnp.abs(here.gradient) + jnp.abs(site.subgradient) + net)
+def _energy(problem: Problem, site: Site, scale: Scale, here: Sample, net: Array) -> Array:
+    costs = problem.h.costs(site.subgradient, scale.geometry.held)
+    forces = finite_or_zero(jnp.abs(here.gradient) + costs + net)
     return largest(jnp.where(scale.geometry.held, 0, forces * jnp.abs(site.x)))
 
 
@@ -69,7 +70,7 @@ def _root(tol: Array, here: Sample, energy: Array) -> Array:
 def by_curvature(problem: Problem, tol: Array, site: Site, scale: Scale, here: Sample) -> Secants:
     """A guess, which takes no gradient."""
     own = scale.curvature * jnp.abs(site.x)
-    energy = _energy(site, scale, here, own)
+    energy = _energy(problem, site, scale, here, own)
     floor = _root(tol, here, energy) * jnp.sqrt(scale.curvature)
     return unmeasured(problem, own)._replace(
         f=Changes(own=own, floor=floor), net=own, energy=energy
@@ -117,7 +118,7 @@ def secants_at(
 
         f = added(old.f, here.gradient, problem.gradient(end))
         net = jnp.where(number == 0, count * f.own, old.net)
-        new = old._replace(f=f, net=net, energy=_energy(site, scale, here, net))
+        new = old._replace(f=f, net=net, energy=_energy(problem, site, scale, here, net))
         return new if problem.A.linear else when(of_rows, with_rows, new)
 
     found = repeat(count + Allowances.FLOOR_SECANTS, add, unmeasured(problem, x))

@@ -18,7 +18,15 @@ from scipy import sparse
 
 from jaxadmm._sparse import links
 from jaxadmm._tracing.control import is_key, is_traced
-from jaxadmm._tracing.equations import bind, is_ruled, without_rule
+from jaxadmm._tracing.equations import (
+    bind,
+    body_of,
+    carries,
+    carry_of,
+    is_ruled,
+    is_stack,
+    without_rule,
+)
 from jaxadmm._tracing.refs import is_ref
 
 _CALLS = {"checkpoint", "closed_call", "eval_jaxpr", "jit", "remat2"}
@@ -97,7 +105,7 @@ def _apply(equation: JaxprEqn, operands: list[_Value], most: int) -> list[_Value
         return [
             _Value(_union([v.pattern for v in own]), None) for own in zip(*branches, strict=True)
         ]
-    if name == "while" or (name == "scan" and links.carries(equation)):
+    if name == "while" or (name == "scan" and carries(equation)):
         return [_Value(pattern, None) for pattern in _loop(equation, operands, most)]
     known = [operand.known for operand in operands]
 
@@ -110,18 +118,18 @@ def _apply(equation: JaxprEqn, operands: list[_Value], most: int) -> list[_Value
 
 def _loop(equation: JaxprEqn, operands: list[_Value], most: int) -> list[Any]:
     """Widen the carry's patterns until a turn adds nothing. A scan's steps count as one."""
-    body, count, inputs = links.body_of(equation), links.carries(equation), []
+    body, count, inputs = body_of(equation), carries(equation), []
     used = len(operands) - len(body.invars)  # what comes before is for a `while`'s test
     for outer, inner, value in zip(
         equation.invars[used:], body.invars, operands[used:], strict=True
     ):
-        if links.is_stack(outer, inner):
+        if is_stack(outer, inner):
             value = _Value(_through([links.unstacking(outer)], value.pattern, most), None)
         inputs.append(value)
-    end = len(inputs) - sum(map(links.is_stack, equation.invars[used:], body.invars))
-    carry = [value.pattern for value in inputs[end - count : end]]
+    places = carry_of(equation)
+    carry = [value.pattern for value in inputs[places]]
     for _ in range(_MOST_TURNS):
-        inputs[end - count : end] = (_Value(pattern, None) for pattern in carry)
+        inputs[places] = (_Value(pattern, None) for pattern in carry)
         results = [value.pattern for value in _run(body, inputs, most)]
         before, carry = carry, [_union(list(pair)) for pair in zip(carry, results, strict=False)]
         if list(map(_count, before)) == list(map(_count, carry)):

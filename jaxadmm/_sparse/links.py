@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 from scipy import sparse
 
-from jaxadmm._tracing.equations import bind
+from jaxadmm._tracing.equations import bind, body_of, is_stack
 
 _ELEMENTWISE = {
     "abs", "acos", "acosh", "add", "add_any", "asin", "asinh", "atan", "atan2", "atanh",
@@ -168,22 +168,6 @@ def _windows(equation: JaxprEqn, numbers: np.ndarray) -> list[Any]:
     feature = (layout.out_spec[1],)
     totals = _summing(patches.shape, feature), _summing(shape, feature).T.tocsr()
     return [_picking(np.rint(patches), numbers.shape), *totals]
-
-
-def body_of(equation: JaxprEqn) -> Jaxpr:
-    """Of a `scan` or a `while`."""
-    params = {name: value for name, value in equation.params.items() if name != "cond_jaxpr"}
-    return next(iter(jaxprs_in_params(params)))
-
-
-def is_stack(outer: Any, inner: Any) -> bool:
-    """Whether a loop's operand or result has one of the body's values for each step."""
-    return len(_shape(outer)) > len(_shape(inner))
-
-
-def carries(equation: JaxprEqn) -> int:
-    outputs = equation.outvars
-    return len(outputs) - sum(map(is_stack, outputs, body_of(equation).outvars))
 
 
 def unstacking(stack: Any) -> Any:

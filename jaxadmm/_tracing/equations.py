@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
 
 _HIGH_LEVEL = "call_hi_primitive"  # such as `custom_root`, in the newer versions of JAX
@@ -28,3 +28,26 @@ def without_rule(equation: JaxprEqn) -> ClosedJaxpr:
         return equation.params["call_jaxpr"]
     kinds = (atom.aval for atom in equation.invars)
     return jax.jit(lambda *operands: bind(equation, operands)).trace(*kinds).lojax.jaxpr
+
+
+def body_of(equation: JaxprEqn) -> Jaxpr:
+    """Of a `scan` or a `while`."""
+    params = {name: value for name, value in equation.params.items() if name != "cond_jaxpr"}
+    return next(iter(jaxprs_in_params(params)))
+
+
+def is_stack(outer: Any, inner: Any) -> bool:
+    """Whether a loop's operand or result has one of the body's values for each step."""
+    return len(getattr(outer.aval, "shape", ())) > len(getattr(inner.aval, "shape", ()))
+
+
+def carries(equation: JaxprEqn) -> int:
+    outputs = equation.outvars
+    return len(outputs) - sum(map(is_stack, outputs, body_of(equation).outvars))
+
+
+def carry_of(equation: JaxprEqn) -> slice:
+    """Where it lies among the body's inputs."""
+    inputs = body_of(equation).invars
+    end = len(inputs) - sum(map(is_stack, equation.invars[-len(inputs) :], inputs))
+    return slice(end - carries(equation), end)

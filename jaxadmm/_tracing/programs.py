@@ -1,30 +1,25 @@
 """Traced programs, and what can be read off them."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.extend.core.primitives import cond_p, jit_p, scan_p, while_p
 
+from jaxadmm._tracing.degrees import degree_of
 from jaxadmm._tracing.equations import is_ruled
 from jaxadmm._tracing.fingerprint import UNDIFFERENTIATED, fingerprint
 from jaxadmm._tracing.pytree import nbytes
 from jaxadmm._tracing.refs import is_ref
 
-_POLYNOMIAL = {
-    "add", "add_any", "bcoo_dot_general", "bcsr_dot_general", "broadcast_in_dim", "concatenate",
-    "convert_element_type", "copy", "cumsum", "dot_general", "dynamic_slice", "gather", "mul",
-    "neg", "pad", "reduce_sum", "reshape", "rev", "slice", "split", "square", "squeeze", "stack",
-    "sub", "transpose", "unstack",
-}  # fmt: skip
-_PRODUCTS = {"bcoo_dot_general", "bcsr_dot_general", "dot_general", "mul"}
 _PIECEWISE = {
     "abs", "clamp", "cond", "cummax", "cummin", "max", "min", "pow", "reduce_max", "reduce_min",
     "select_n", "sign", "sort", "sqrt", "top_k", "svd", "eigh",
 }  # fmt: skip
+_SMOOTH_CALLS = {"log_sigmoid", "log_softmax", "logaddexp", "softplus"}  # their kinks cancel
 _LOCAL = {"axis_index", "pvary"}  # they name an axis, but send nothing along it
 
 
@@ -39,7 +34,7 @@ class Program:
     @functools.cached_property
     def degree(self) -> float:
         """At most, as a polynomial in its last input. Infinite if it may be none."""
-        return _degree(self.jaxpr, {self.jaxpr.invars[-1]: 1})
+        return degree_of(self.jaxpr)
 
     @property
     def polynomial(self) -> bool:
@@ -67,10 +62,10 @@ class Program:
         """Whether its data decide what it runs, so that lanes would wait for each other."""
         return any(equation.primitive in (cond_p, while_p) for equation in equations(self.jaxpr))
 
-    @property
-    def piecewise(self) -> bool:
-        """Whether it has an operation that can make a kink."""
-        return any(equation.primitive.name in _PIECEWISE for equation in equations(self.jaxpr))
+    @functools.cached_property
+    def kinks(self) -> set[str]:
+        """The operations on its last input that can make one."""
+        return _kinks(self.jaxpr, set(self.jaxpr.invars[-1:]))
 
     @property
     def ruled(self) -> bool:
@@ -108,25 +103,19 @@ def collectives(jaxpr: Jaxpr) -> Iterator[str]:
             yield name
 
 
-def _degree(jaxpr: Jaxpr, degrees: dict[Any, float]) -> float:
-    """The highest of any value, given those of the inputs that vary."""
+def _kinks(jaxpr: Jaxpr, varying: set[Any]) -> set[str]:
+    found: set[str] = set()
     for equation in jaxpr.eqns:
-        own = [0 if isinstance(atom, Literal) else degrees.get(atom, 0) for atom in equation.invars]
-        if not any(own):
+        moving = [not isinstance(atom, Literal) and atom in varying for atom in equation.invars]
+        name = equation.primitive.name
+        if not any(moving) or name == "stop_gradient":
             continue
-        name, options = equation.primitive.name, equation.params
-        if equation.primitive is jit_p:
-            inner = options["jaxpr"].jaxpr
-            degree = _degree(inner, dict(zip(inner.invars, own, strict=True)))
-        elif name in ("integer_pow", "square"):
-            degree = own[0] * power if (power := options.get("y", 2)) >= 0 else math.inf
-        elif name == "convert_element_type" and np.dtype(options["new_dtype"]).kind in "biu":
-            degree = math.inf
-        elif name in _POLYNOMIAL or (name == "div" and not own[1]):
-            degree = sum(own) if name in _PRODUCTS else max(own)
-        else:
-            degree = math.inf
-        if degree == math.inf:
-            return degree
-        degrees.update(dict.fromkeys(equation.outvars, degree))
-    return max(degrees.values())
+        varying.update(equation.outvars)
+        if name in _PIECEWISE and (moving[0] or name not in ("cond", "select_n")):
+            found.add(name)
+        if equation.params.get("name") not in _SMOOTH_CALLS:
+            for inner in jaxprs_in_params(equation.params):
+                alike = equation.primitive is jit_p
+                inputs = itertools.compress(inner.invars, moving) if alike else inner.invars
+                found |= _kinks(inner, set(inputs))
+    return found

@@ -50,11 +50,11 @@ def _holding(solution: Solution, centre: Centre) -> Solution:
 
 
 def _nowhere(solution: Solution) -> Centre:
-    return typed_as(central_path.nowhere(solution.x, solution._multipliers), solution.x)
+    return typed_as(central_path.nowhere(solution.x, solution.multipliers), solution.x)
 
 
 def _find(task: Task, target: Target, solution: Solution) -> Centre:
     assert task.smoothing is not None
-    problem, solved = task.problem, (solution.x, solution._multipliers, solution.residual)
+    problem, solved = task.problem, (solution.x, solution.multipliers, solution.residual)
     recipe = Recipe(target=target, exact=problem.quadratic and problem.A.linear)
     return central_path.follow(problem, recipe, solution._resume.scale, solved, task.smoothing)

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxadmm._compiling.stages import briefly, stage
 from jaxadmm._compiling.targets import default_target
-from jaxadmm._core import loop
+from jaxadmm._core import loop, routines
 from jaxadmm._core.interface import Pace, Task
+from jaxadmm._core.kinks import KINK_SEARCH
 from jaxadmm._core.messages import Reason
-from jaxadmm._core.result import finish, structured
+from jaxadmm._core.result import finish, in_leaves
 from jaxadmm._core.solution import Solution, Status
 from jaxadmm._core.state import RUNNING, State
 from jaxadmm._core.warm_start import start
@@ -42,16 +43,14 @@ def _start(task: Task) -> tuple[Task, Rows, State]:
 
 @stage
 def _finish(task: Task, rows: Rows, state: State) -> Solution:
-    return structured(task, finish(task, rows, state))
+    return in_leaves(task, finish(task, rows, state))
 
 
 def _brief_steps(problem: Problem) -> int:
     """How many run as unoptimised code, which compiles sooner. A short solve needs no other."""
     entries = sum(leaf.size for leaf in jax.tree.leaves((problem.A, problem.A, problem.structure)))
     operations = sum(program.operations for program in programs_in(problem))
-    steps = int(
-        _BRIEF_OPERATIONS / (entries + operations + _PASSES * (problem.layout.size + _FIXED))
-    )
+    steps = int(_BRIEF_OPERATIONS / (entries + operations + _PASSES * (problem.size + _FIXED)))
     return steps if steps >= _SHORT_SOLVE else 0
 
 
@@ -92,6 +91,8 @@ def run(
             rate = min(min(_SECONDS, (deadline - now) / 2) / max(now - began, _TICK), _GROWTH)
             steps = int(np.clip(taken[0] * rate, _FIRST_STEPS, _MOST_STEPS))
             newton_steps = max(int(taken[1] * rate), 1) if taken[1] else newton_steps
+        if task.problem.f.piecewise:
+            state = routines.run_first_due([KINK_SEARCH], task, rows, state)
         return _finish(task.without_f(), rows, state)
 
 

@@ -18,6 +18,7 @@ from jaxadmm._compiling.targets import Target
 from jaxadmm._core import loop, progress, routines
 from jaxadmm._core.diagnosis_routine import DIAGNOSIS
 from jaxadmm._core.interface import Task
+from jaxadmm._core.kinks import KINK_SEARCH
 from jaxadmm._core.measurement import MEASUREMENT
 from jaxadmm._core.method_routines import INSPECTION, REFINEMENT
 from jaxadmm._core.result import finish
@@ -151,6 +152,7 @@ def _solve_part(
         table = steps(table)
         table = run(DIAGNOSIS, plan.rescues, table)
         table = run(INSPECTION, plan.checks, table)
+        table = run(KINK_SEARCH, plan.rescues, table)
         if task.resumable:
             table = if_due(lambda state: state.restarts, restart, plan.checks, table)
         return table

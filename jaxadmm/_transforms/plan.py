@@ -47,7 +47,7 @@ def plan_for(instances: Instances, target: Target) -> Plan:
     rows = jax.eval_shape(lambda task: task.rows(), task)
     state = nbytes(jax.eval_shape(start, task, rows))
     own_rows = nbytes(rows) if instances.row_axes else 0
-    own, size = instances.own_bytes + own_rows, task.problem.layout.size
+    own, size = instances.own_bytes + own_rows, task.problem.size
     inner = _intermediate_bytes(task)
 
     room = max(1, _TABLE_BYTES[on_cpu] // (state + own_rows))
@@ -82,14 +82,16 @@ def _factors_in_lanes(task: Task, target: Target) -> bool:
 def _newton_bytes(task: Task, inner: int, target: Target) -> int:
     (rows, size), solver = task.problem.A.shape, solver_for(task.problem, target)
     usual = _FILL if solver is SparseSolver else _PROBING
-    vectors = {DenseSolver: size, FewRowsSolver: rows + _PROBING}.get(solver, usual)
+    vectors = {DenseSolver: task.problem.layout.size, FewRowsSolver: rows + _PROBING}.get(
+        solver, usual
+    )
     return (_MATRICES * size * task.x0[0].dtype.itemsize + inner) * vectors
 
 
 def pays_on_cpu(instances: Instances) -> bool:
     """Where lock step measures faster than solving in turn. `docs/batching.md` has the cases."""
     task = jax.eval_shape(instances.stand_in)
-    problem, size = task.problem, task.problem.layout.size
+    problem, size = task.problem, task.problem.size
     vector = size * task.x0[0].dtype.itemsize
     if _factors_in_lanes(task, Target.HOST):  # lanes share calls of the host, if it must be called
         many = instances.count >= _LEAST_SPARSE_BATCH and not problem.patterned

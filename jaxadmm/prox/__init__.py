@@ -1,11 +1,13 @@
-"""Nonsmooth terms h: sets, penalties, and your own prox.
+"""Nonsmooth terms, for `h` and `terms`: sets, penalties, and your own prox.
 
 A vector term acts on a leaf's last axis and a matrix term on its last two. Leading axes index
 independent copies. Terms are pytrees, so their parameters can be traced, batched and
-differentiated.
+differentiated. On complex arrays they act on moduli, singular values or Hermitian eigenvalues.
 """
 
 from jaxadmm.prox._custom import Custom, Projection
+from jaxadmm.prox._hinges import Hinge, Pinball
+from jaxadmm.prox._maxima import LInf, Max, SumLargest
 from jaxadmm.prox._penalties import L1, MCP, SCAD, ElasticNet, GroupL2, L1Box
 from jaxadmm.prox._sets import (
     Box,
@@ -16,7 +18,16 @@ from jaxadmm.prox._sets import (
     SecondOrderCone,
     Simplex,
 )
-from jaxadmm.prox._spectral import Fantope, NuclearBall, NuclearNorm, PSDCone, Spectraplex
+from jaxadmm.prox._spectral import (
+    Fantope,
+    NegLogDet,
+    NuclearBall,
+    NuclearNorm,
+    PSDCone,
+    SpectralBall,
+    SpectralNorm,
+    Spectraplex,
+)
 from jaxadmm.prox._term import Term
 
 __all__ = [
@@ -29,16 +40,24 @@ __all__ = [
     "ElasticNet",
     "Fantope",
     "GroupL2",
+    "Hinge",
     "L1Ball",
     "L1Box",
     "L2Ball",
+    "LInf",
+    "Max",
+    "NegLogDet",
     "NonNegative",
     "NuclearBall",
     "NuclearNorm",
     "PSDCone",
+    "Pinball",
     "Projection",
     "SecondOrderCone",
     "Simplex",
+    "SpectralBall",
+    "SpectralNorm",
     "Spectraplex",
+    "SumLargest",
     "Term",
 ]

@@ -41,9 +41,9 @@ class Custom(Term):
     def _bind(self, leaf: Any, name: str) -> Term:
         x, step = _examples(leaf, self.ndim, name)
         prox = lift(_call, (self.prox_fn, self.args), x, step)
-        value = None if self.value_fn is None else lift(_call, (self.value_fn, self.args), x)
+        value = None if self.value_fn is None else lift(_call_value, (self.value_fn, self.args), x)
         if value is not None and value.shape != ():
-            raise ValueError(f"h: value_fn must return a scalar, got shape {value.shape}.")
+            raise ValueError(f"value_fn must return a scalar, got shape {value.shape}.")
         return _traced(prox, value, x)
 
 
@@ -75,13 +75,27 @@ class Traced(Term):
     value_fn: Lifted | None
     _shared: ClassVar[bool] = True
 
+    @property
+    def _signed(self) -> bool:  # type: ignore[override]
+        return self.value_fn is not None
+
+    @property
+    def _is_set(self) -> bool:
+        return self.value_fn is None
+
+    def _complex_prox(self, z: Array, step: Array) -> Array:
+        return self._prox(z, step)
+
+    def _valued(self, z: Array) -> Array:
+        return z
+
     def _prox(self, x: Array, step: Array) -> Array:
         copies = x.reshape(-1, *self.prox_fn.shape)
         steps = jnp.broadcast_to(step, x.shape).reshape(len(copies), -1)[:, 0]
         # Users write norms, and JAX gives those a derivative of NaN at zero.
         nudged = off_zero(copies)
         found = _each(self.prox_fn, nudged, typed_as(steps, x))
-        only_nudge = (copies == 0) & (jnp.abs(found) <= 2 * nudged)
+        only_nudge = (copies == 0) & (jnp.abs(found) <= 2 * nudged.real)
         return (found - lax.stop_gradient(jnp.where(only_nudge, found, 0))).reshape(x.shape)
 
     def _value(self, x: Array) -> Array:
@@ -113,24 +127,31 @@ def _check(function: Any, name: str, args: Any, ndim: int) -> None:
 
 def _examples(leaf: Any, ndim: int, name: str) -> tuple[Any, Any]:
     if len(leaf.shape) < ndim:
-        raise ValueError(f"h: the term has ndim={ndim}, but {name} has shape {leaf.shape}.")
+        raise ValueError(f"the term has ndim={ndim}, but {name} has shape {leaf.shape}.")
     shapes = leaf.shape[len(leaf.shape) - ndim :], ()
     axes = varying_axes(leaf)
     make: Any = jnp.zeros if axes else jax.ShapeDtypeStruct
-    return vary((make(shapes[0], leaf.dtype), make(shapes[1], leaf.dtype)), axes)
+    return vary((make(shapes[0], leaf.dtype), make(shapes[1], jnp.finfo(leaf.dtype).dtype)), axes)
 
 
 def _traced(prox: Lifted, value: Lifted | None, x: Any) -> Traced:
     if prox.shape != x.shape:
         raise ValueError(
-            f"h: the prox must return its input's shape {x.shape}, but returned {prox.shape}."
+            f"the prox must return its input's shape {x.shape}, but returned {prox.shape}."
         )
     return Traced(prox, value)
 
 
 def _call(bound: Any, x: Array, *step: Array) -> Array:
     function, args = bound
-    return checks.cast("h: the function's result", jnp.asarray(function(x, *step, *args)), x.dtype)
+    return checks.cast("the function's result", jnp.asarray(function(x, *step, *args)), x.dtype)
+
+
+def _call_value(bound: Any, x: Array) -> Array:
+    function, args = bound
+    return checks.cast(
+        "value_fn's result", jnp.asarray(function(x, *args)), jnp.finfo(x.dtype).dtype
+    )
 
 
 def _call_without_step(bound: Any, x: Array, step: Array) -> Array:

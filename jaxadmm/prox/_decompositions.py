@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._numerics import lapack
+from jaxadmm._numerics.pairs import adjoint
 from jaxadmm._numerics.vectors import eps
 from jaxadmm._tracing.custom import with_jvp
 
@@ -28,7 +29,7 @@ class Eigh(NamedTuple):
 class Svd(NamedTuple):
     left: Array
     values: Array
-    right: Array  # transposed
+    right: Array  # its adjoint
     tied: Array  # as in `Eigh`, for the symmetric part between equal values that are not zero
     null: Array  # zero; it changes as x does between its two null spaces, off the diagonal
 
@@ -57,7 +58,8 @@ def ratio(top: Array, gap: Array, values: Array, limit: Array | float = 0.0) -> 
 
 
 def diagonal(matrix: Array) -> Array:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)[..., None, :]
+    """Its real part, as a row."""
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)[..., None, :].real
 
 
 def on_diagonal(matrix: Array) -> Array:
@@ -73,7 +75,7 @@ def _eigh_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tu
     values, basis, _ = found = eigh(*primals, True)
     gaps = values - values.mT
     ties = vanishes(gaps, values) & ~on_diagonal(gaps)
-    inner = product(basis.mT, tangents[0], basis) * _poison(ties, strict, gaps)
+    inner = product(adjoint(basis), tangents[0], basis) * _poison(ties, strict, gaps)
     rotation = ratio(inner, gaps, values)
     return found, Eigh(
         values=diagonal(inner), basis=product(basis, rotation), tied=jnp.where(ties, inner, 0)
@@ -91,20 +93,20 @@ def _svd_jvp(strict: bool, primals: tuple[Array], tangents: tuple[Array]) -> tup
     gaps, zero = values - values.mT, vanishes(values, values)
     ties = vanishes(gaps, values) & ~on_diagonal(gaps)
     dx = tangents[0] * _poison(ties | zero, strict, gaps)
-    inner = product(left.mT, dx, right.mT)
-    symmetric, dvalues = (inner + inner.mT) / 2, diagonal(inner)
+    inner = product(adjoint(left), dx, adjoint(right))
+    symmetric, dvalues = (inner + adjoint(inner)) / 2, diagonal(inner)
     shared = ratio(symmetric, gaps, values)
-    opposed = ratio((inner - inner.mT) / 2, values + values.mT, values)
+    opposed = ratio((inner - adjoint(inner)) / 2, values + values.mT, values)
     inverse = ratio(jnp.ones_like(values), values, values)
     ranged_left, ranged_right = jnp.where(zero, 0, left), jnp.where(zero.mT, 0, right)
-    null = dx - product(ranged_left, product(ranged_left.mT, dx))
-    null -= product(null, ranged_right.mT, ranged_right)
+    null = dx - product(ranged_left, product(adjoint(ranged_left), dx))
+    null -= product(null, adjoint(ranged_right), ranged_right)
     return found, Svd(
         left=product(left, shared + opposed)
-        + (product(dx, right.mT) - product(left, inner)) * inverse,
+        + (product(dx, adjoint(right)) - product(left, inner)) * inverse,
         values=dvalues,
-        right=product((shared - opposed).mT, right)
-        + inverse.mT * (product(left.mT, dx) - product(inner, right)),
+        right=product(adjoint(shared - opposed), right)
+        + inverse.mT * (product(adjoint(left), dx) - product(inner, right)),
         tied=jnp.where(ties & ~zero, symmetric, 0),
         null=null - product(left * jnp.where(zero, dvalues, 0), right),
     )

@@ -29,6 +29,7 @@ class L1(Weighted):
     """sum(weight * |x|). The weight broadcasts against the leaf."""
 
     _elementwise: ClassVar[bool] = True
+    _unordered: ClassVar[bool] = True
 
     def _prox(self, x: Array, step: Array) -> Array:
         return shrink(x, step * self.weight)
@@ -39,6 +40,9 @@ class L1(Weighted):
     def _form(self) -> Form:
         return Form(*self._bounds(), kink=self.weight)
 
+    def _convex(self) -> Term:
+        return object.__new__(L1)._replace(weight=self.weight) if self._concave else self
+
 
 class L1Box(L1):
     """sum(weight * |x|) on lower <= x <= upper."""
@@ -46,6 +50,7 @@ class L1Box(L1):
     lower: Any = -float("inf")
     upper: Any = float("inf")
     _finite: ClassVar[bool] = False
+    _unordered: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,6 +76,7 @@ class ElasticNet(Term):
     l2: Any
     _finite: ClassVar[bool] = True
     _elementwise: ClassVar[bool] = True
+    _unordered: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.nonnegative("l1", self.l1)
@@ -91,6 +97,8 @@ class ElasticNet(Term):
 
 class GroupL2(Weighted):
     """weight * |x|_2 for each copy: the rows of a matrix are its groups."""
+
+    _unordered: ClassVar[bool] = True
 
     def _prox(self, x: Array, step: Array) -> Array:
         length = row_norms(x)

@@ -109,6 +109,8 @@ class Ball(Term):
 
     radius: Any = 1.0
 
+    _unordered: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         checks.nonnegative("radius", self.radius)
 
@@ -216,7 +218,7 @@ class CappedSimplex(Term):
         total, cap = map(np.asarray, jax.tree.leaves(bound))
         if np.any(self._too_small(total, cap, leaf.shape)):
             raise ValueError(
-                f"h: CappedSimplex's total exceeds cap times the {leaf.shape[-1]} entries of "
+                f"CappedSimplex's total exceeds cap times the {leaf.shape[-1]} entries of "
                 f"{name}; lower total or raise cap."
             )
         return bound

@@ -10,21 +10,24 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxadmm._arguments import checks
-from jaxadmm._numerics.vectors import tiny
+from jaxadmm._numerics.pairs import as_pairs, is_complex
+from jaxadmm._numerics.vectors import off_zero, row_norms, tiny
 from jaxadmm._tracing.pytree import Node
+from jaxadmm.prox._composed import Composed
 
 Shape = tuple[int, ...]
 
 
 class Form(NamedTuple):
-    """sum(kink |x| + ridge x^2 / 2) on lower <= x <= upper, with sum(x) = total in each copy.
+    """sum(kink |x| + slope x + ridge x^2 / 2) on lower <= x <= upper.
 
-    A barrier can handle such a term as it is.
+    Each copy may also have sum(x) = total. A barrier can handle such a term as it is.
     """
 
     lower: Any = -math.inf
     upper: Any = math.inf
     kink: Any = None
+    slope: Any = None
     ridge: Any = None
     total: Any = None
 
@@ -39,18 +42,31 @@ class Term(Node):
     _exact: ClassVar[bool] = False  # the prox makes no rounding error
     _concave: ClassVar[bool] = False  # `_smooth` is not zero
     _finite: ClassVar[bool] = False  # its domain is the whole space
+    _signed: ClassVar[bool] = False  # its value can be negative
+    _unordered: ClassVar[bool] = False  # it has a meaning for complex entries
     _smoothed: ClassVar[bool] = False  # `smoothing` puts a barrier on the bounds of its form
     _shared: ClassVar[bool] = False  # the leaves serve all copies, and cannot be stacked
+
+    def of(self, k: Any) -> Composed:
+        """This term of k(x), to pass as `terms=`.
+
+        Args:
+            k: A smooth function, called as `k(x, *args)`, that returns an array. Or a matrix, in
+                any form that `A` takes.
+        """
+        return Composed(self, k)
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """The minimiser of step * h(u) + |u - x|^2 / 2; for a set, the projection of `x`."""
         x = _floating(x)
-        return self._bind(x, "x")._prox(x, jnp.asarray(step, x.dtype))
+        term, step = self._bind(x, "x"), jnp.asarray(step, jnp.finfo(x.dtype).dtype)
+        return term._complex_prox(x, step) if is_complex(x) else term._prox(x, step)
 
     def value(self, x: ArrayLike) -> Array:
         """h(x), summed over the copies, for `x` in the term's domain. Zero for a set."""
         x = _floating(x)
         term = self._bind(x, "x")
+        x = term._valued(x) if is_complex(x) else x
         return term._value(x) + term._smooth(x)
 
     # The methods below assume a bound term, whose parameters have the rank of the leaf.
@@ -58,6 +74,15 @@ class Term(Node):
     def _prox(self, x: Array, step: Array) -> Array:
         """`step` is a scalar, or has the rank of `x` and is constant on what the term couples."""
         raise NotImplementedError
+
+    def _complex_prox(self, z: Array, step: Array) -> Array:
+        """The phases stay, and the prox acts on the moduli."""
+        moduli = off_zero(self._valued(z))
+        return z * (self._prox(moduli, step) / moduli)
+
+    def _valued(self, z: Array) -> Array:
+        """What `_value` and `_smooth` take in place of a complex z."""
+        return row_norms(as_pairs(z))[..., 0]
 
     def _weighted_prox(self, x: Array, steps: Array) -> Array:
         """The point u of a set that minimises sum((u - x)^2 / steps)."""
@@ -76,18 +101,36 @@ class Term(Node):
 
     def _value(self, x: Array) -> Array:
         """The convex part of h."""
-        return jnp.zeros((), x.dtype)
+        return jnp.zeros((), jnp.finfo(x.dtype).dtype)
+
+    @property
+    def _is_set(self) -> bool:
+        return type(self)._value is Term._value
+
+    def _cost_in(self, subgradient: Array) -> Array:
+        """The part that the value accounts for. The rest is a reaction, and can have any size."""
+        return jnp.zeros_like(subgradient) if self._is_set else subgradient
+
+    def _inexact(self, x: Array, pushed: Array) -> Array:
+        """x, with zeros where the prox makes no rounding error. `pushed` marks a subgradient."""
+        if self._exact:
+            return jnp.zeros_like(x)
+        return jnp.where(pushed, x, 0) if self._is_set else x
 
     def _smooth(self, x: Array) -> Array:
         """A smooth part of h, which the solver adds to f."""
-        return jnp.zeros((), x.dtype)
+        return jnp.zeros((), jnp.finfo(x.dtype).dtype)
+
+    def _convex(self) -> "Term":
+        """The term without that part."""
+        return self
 
     def _invalid(self, shape: Shape) -> Any:
         """Whether traced parameters, which no constructor could check, leave the domain empty."""
         return False
 
     def _project(self, x: Array) -> Array:
-        return self._prox(x, jnp.asarray(tiny(x) ** 0.5, x.dtype))
+        return self._prox(x, jnp.asarray(tiny(x) ** 0.5, jnp.finfo(x.dtype).dtype))
 
     def _sample(self, key: Array, center: Array) -> Array:
         """A random point of the domain."""
@@ -102,21 +145,26 @@ class Term(Node):
     def _bind(self, leaf: Any, name: str) -> "Term":
         """Check the term against a leaf, and give its parameters the leaf's dtype and rank."""
         shape, kind = leaf.shape, type(self).__name__
+        if is_complex(leaf) and not self._unordered:
+            raise TypeError(
+                f"{kind} needs an order, but {name} is complex. Apply it to real values, such as "
+                f"the real and imaginary parts, with terms=prox.{kind}(...).of(k)."
+            )
         if len(shape) < self._ndim and not self._elementwise:
             raise ValueError(
-                f"h: {kind} needs at least {self._ndim} axes, but {name} has shape {shape}; "
+                f"{kind} needs at least {self._ndim} axes, but {name} has shape {shape}; "
                 "reshape it."
             )
         target = shape if self._elementwise else self._split(shape)[0]
         bound = {}
         for field, value in vars(self).items():
-            value = checks.cast(field, value, leaf.dtype)
+            value = checks.cast(field, value, jnp.finfo(leaf.dtype).dtype)
             padded = (1,) * (len(target) - value.ndim) + value.shape
             if len(padded) > len(target) or any(
                 size not in (1, wanted) for size, wanted in zip(padded, target, strict=True)
             ):
                 raise ValueError(
-                    f"h: {kind}'s {field} has shape {value.shape}, but {name} has shape {shape}; "
+                    f"{kind}'s {field} has shape {value.shape}, but {name} has shape {shape}; "
                     f"give a scalar or an array that broadcasts to {target}."
                 )
             bound[field] = value.reshape(padded + (1,) * (len(shape) - len(target)))
@@ -151,5 +199,5 @@ class Zero(Term):
 
 
 def _floating(x: Any) -> Array:
-    x = jnp.asarray(checks.numeric("x", x))
-    return x if jnp.issubdtype(x.dtype, np.floating) else x.astype(float)
+    x = jnp.asarray(checks.array("x", x))
+    return x if jnp.issubdtype(x.dtype, np.inexact) else x.astype(float)

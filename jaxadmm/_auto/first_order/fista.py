@@ -5,6 +5,9 @@
 with lengths in the scaled variables and rows. FISTA takes its gradient at an extrapolated point.
 Here the forward point w = x - g / M is extrapolated instead, which is the same for a quadratic f,
 and never evaluates f outside dom h. Steps run in untested bursts; one that overshoots is undone.
+
+A term's variable is minimised out at each step, by `Problem.next_multipliers`. So the vectors here
+hold the user's x alone.
 """
 
 from typing import Any, NamedTuple
@@ -28,12 +31,13 @@ class Subproblem(NamedTuple):
     metric: Array
     pull: Array  # 1 / lambda
 
-    def estimate(self, problem: Problem, image: Array) -> Array:
-        """The multipliers with which the Lagrangian has the augmented one's gradient.
+    def estimate(self, problem: Problem, image: Array) -> tuple[Array, Array]:
+        """The multipliers with which the Lagrangian has the augmented one's gradient, and z.
 
-        That is at a point where the scaled rows have this `image`.
+        That is at a point where the scaled rows, without z, have this `image`.
         """
-        return problem.clamp(self.multipliers + self.penalties * (image - self.side))
+        shifted = self.multipliers + self.penalties * (image - self.side)
+        return problem.next_multipliers(shifted, self.penalties)
 
 
 class Momentum(NamedTuple):
@@ -96,12 +100,12 @@ def burst(
         return new if most is None else select(i >= skipped, new, old)
 
     def step(i: Array, x: Array, w1: Array) -> tuple[Array, ...]:
-        image, jacobian = rows.scaled.linearised(x)
-        multipliers = sub.estimate(problem, image)
-        gradient = problem.gradient(x) + jacobian.adjoint(multipliers)
+        image, jacobian = rows.scaled.on_x.linearised(x)
+        multipliers = sub.estimate(problem, image)[0]
+        gradient = problem.on_x.gradient(x) + jacobian.adjoint(multipliers)
         w = x - steps * gradient - length * sub.pull * (x - sub.center)
         source = w + momentum(i) * (w - w1)
-        return problem.h.prox_from(x, source, steps), w, source, multipliers
+        return problem.on_x.h.prox_from(x, source, steps), w, source, multipliers
 
     bare = recipe.burst - Fista.WATCHED if recipe.burst > Fista.SHORT_BURST else 0
     x, w = state.x, state.forward

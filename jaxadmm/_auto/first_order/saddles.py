@@ -34,16 +34,17 @@ def find_descent(
     problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, now: Situation
 ) -> Probe:
     """Take steps from beside a stationary iterate, with its multipliers fixed."""
-    x, units = iterate.x, iterate.memory.units
     sub = subproblem(iterate)._replace(pull=jnp.zeros_like(iterate.penalty))
+    x, metric = sub.center, sub.metric
     # The rows' own error at x must not count as a force.
     image = rows.image(now.at)
     tight = problem.is_equality() | (now.point.multipliers > 0)
     sub = sub._replace(side=jnp.where(tight, image, jnp.maximum(sub.side, image)))
-    pushed = problem.h.project(x + _push(problem, now, units.metric), 1 / units.metric)
-    unexplained = jnp.where(now.scale.geometry.held, 0, now.point.residual)
+    move = problem.x_of(_push(problem, now, iterate.memory.units.metric))
+    pushed = problem.on_x.h.project(x + move, 1 / metric)
+    unexplained = problem.x_of(jnp.where(now.scale.geometry.held, 0, now.point.residual))
     push, slope = map(jnp.sqrt, dots(
-        (units.metric * (pushed - x), pushed - x), (unexplained / units.metric, unexplained)
+        (metric * (pushed - x), pushed - x), (unexplained / metric, unexplained)
     ))  # fmt: skip
 
     def advance(state: Probe) -> Probe:

@@ -11,7 +11,7 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rules.rescaling import misfits
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Iterate, Sweep
-from jaxadmm._model.evaluation import linearised, with_force
+from jaxadmm._model.evaluation import linearised, with_force, with_slacks
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import loop
@@ -55,7 +55,7 @@ def _burst(
         most = None if left is None else left - (inner.steps - iterate.memory.inner.steps)
         momentum, report = fista.burst(problem, rows, recipe, sub, inner.momentum, most)
         steps = inner.steps + (recipe.burst if most is None else jnp.minimum(most, recipe.burst))
-        outside = region.length(momentum.x - iterate.x) > region.radius
+        outside = region.length(momentum.x - sub.center) > region.radius
         done = report.stable & (solved(iterate, report) | outside)
         done |= most is not None and most <= recipe.burst
         done |= misfits(iterate, momentum.lipschitz) & (momentum.step > 0)
@@ -68,20 +68,24 @@ def _burst(
 
 
 def _outcome(problem: Problem, rows: Rows, iterate: Iterate, inner: Inner, done: Array) -> Sweep:
-    x, steps = inner.momentum.x, inner.momentum.step / iterate.memory.units.metric
-    if problem.h.polyhedral().any():  # the steps used a prox that is quick, but less exact
-        x = jnp.where(steps > 0, problem.h.prox(inner.momentum.source, steps), x)
-    at, jacobian = linearised(problem, x)
-    candidate = Candidate(
-        x=x,
-        subgradient=(inner.momentum.source - x) / steps,
-        multipliers=rows.to_user(subproblem(iterate).estimate(problem, rows.image(at))),
-        step=steps,
-    )
+    sub, h, source = subproblem(iterate), problem.on_x.h, inner.momentum.source
+    x, steps = inner.momentum.x, inner.momentum.step / sub.metric
+    if h.polyhedral().any():  # the steps used a prox that is quick, but less exact
+        x = jnp.where(steps > 0, h.prox(source, steps), x)
+    at, jacobian = linearised(problem.on_x, x)
+    multipliers, z = sub.estimate(problem, rows.on_x.image(at))
+    subgradient, multipliers = (source - x) / steps, rows.to_user(multipliers)
+    at = with_force(at, jacobian, multipliers)
+    if problem.slacks:
+        own = problem.A.term_rows
+        subgradient = jnp.concatenate([subgradient, multipliers[own]])
+        steps = jnp.concatenate([steps, 1 / sub.penalties[own]])
+        at = with_slacks(problem, at, z, multipliers)
+    candidate = Candidate(x=at.x, subgradient=subgradient, multipliers=multipliers, step=steps)
     return Sweep(
         iterate=iterate._replace(memory=iterate.memory._replace(inner=inner)),
         candidate=candidate,
-        at=with_force(at, jacobian, candidate.multipliers),
+        at=at,
         finished=done,
         gradients=inner.steps - iterate.memory.inner.steps,
     )

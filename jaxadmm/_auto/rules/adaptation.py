@@ -14,7 +14,7 @@ from jaxadmm._core.certificate import Reading
 from jaxadmm._core.epochs import Epochs, multiplier_test
 from jaxadmm._core.interface import Iterate, Update
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import change, dots, eps, huge, norm
+from jaxadmm._numerics.vectors import change, dots, eps, huge, norm, padded
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import select
 from jaxadmm._tuning import Rescaling, Rules, TrustRegion
@@ -51,7 +51,7 @@ def update(
     same = accepted & ~changed & (penalty == iterate.penalty)
     inner = Inner(
         momentum=fista.recentre(
-            old.momentum, subproblem(iterate), z, 1 / stepsize, lipschitz, same
+            old.momentum, subproblem(iterate), problem.x_of(z), 1 / stepsize, lipschitz, same
         ),
         steps=jnp.int32(0),
         blocked=jnp.bool_(False),
@@ -104,10 +104,11 @@ def descent_test(
 
     move = x - z
     moving = jnp.where(move == 0, 0, jnp.abs(x))
-    residual = reading.point.residual + metric * move / stepsize
+    own = padded(problem.x_of(move), move.size)  # the terms' variables have no prox term
+    residual = reading.point.residual + metric * own / stepsize
     turn = reading.at.gradient - old.gradient
     moved, left, size, former_size, work, turned, trapezoid = dots(
-        (metric * move, move), (residual / metric, residual), (metric * x, x), (metric * z, z),
+        (metric * own, own), (residual / metric, residual), (metric * x, x), (metric * z, z),
         (jnp.abs(reading.at.gradient), moving), (jnp.where(move == 0, 0, turn) / metric, turn),
         (old.gradient + turn / 2, move),
     )  # fmt: skip

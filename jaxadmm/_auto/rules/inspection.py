@@ -14,7 +14,7 @@ from jaxadmm._core.interface import Inspection, Iterate, Situation
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.evaluation import Sample, unsampled
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import anywhere, dot, eps, norm
+from jaxadmm._numerics.vectors import anywhere, dot, eps, norm, with_head
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import select, when
 from jaxadmm._tuning import Restarts, Rules
@@ -85,7 +85,7 @@ def _probe(
     found = find_descent(problem, rows, recipe, centred, now)
     return verdict._replace(
         accepted=~found.escaped,
-        x=found.momentum.x,
+        x=with_head(now.point.x, found.momentum.x),
         gradients=recipe.burst * found.bursts,
         memory=verdict.memory._replace(lipschitz=found.momentum.lipschitz, firmness=found.firmness),
     )

@@ -41,9 +41,10 @@ def rescale(
     was, now = (
         positive_or_one(rows.scaled.row_squares(v)) for v in (rows.columns, lax.rsqrt(metric))
     )
-    weights = was / now
+    weights = problem.on_term_rows(was / now, metric)
     if scale.row_squares is not None:
         weights = 1 / positive_or_one(rows.weights**2 * scale.row_squares)
+        weights = problem.on_term_rows(weights, metric)
         drift = largest(jnp.maximum(weights / memory.units.weights, memory.units.weights / weights))
         adopted |= memory.inner.eager & (drift > Rescaling.DRIFT**2) & (drift < jnp.inf)
     penalty = jnp.maximum(Rules.FIRST_PENALTY, iterate.penalty / jnp.maximum(level, 1))
@@ -67,10 +68,13 @@ def rescale(
     memory = iterate.memory
     units = memory.units._replace(lipschitz=_relative(iterate, memory.inner.momentum.lipschitz))
     region = _region(problem, recipe, scale, at, units)
+    region = region._replace(sizes=problem.x_of(region.sizes), least=problem.x_of(region.least))
     if memory.schedule is not None:  # only a warm start has taken Newton steps before
         region = region.recalling(memory.schedule.gait.radius, memory.schedule.gait.damping > 0)
     region = select(
-        first, region, remeasured(memory.region, region, scale.geometry.coupled | recipe.exact)
+        first,
+        region,
+        remeasured(memory.region, region, problem.x_of(scale.geometry.coupled) | recipe.exact),
     )
     return iterate._replace(memory=memory._replace(units=units, region=region)), adopted
 

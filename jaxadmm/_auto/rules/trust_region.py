@@ -10,17 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._model.evaluation import Sample
-from jaxadmm._numerics.vectors import dots, finite_or_zero, root_mean_square
+from jaxadmm._numerics.vectors import dots, finite_or_zero, head, root_mean_square
 from jaxadmm._tuning import TrustRegion
 
 
 class Region(NamedTuple):
+    """Steps that eliminate z have no sizes for it."""
+
     sizes: Array
     least: Array  # that the sizes may fall to
     radius: Array
 
     def length(self, move: Array) -> Array:
-        return root_mean_square(move / self.sizes)
+        return root_mean_square(head(move, self.sizes.size) / self.sizes)
 
     def share(self, length: Array) -> Array:
         """Of a step with that length, as much as lies inside."""
@@ -28,6 +30,7 @@ class Region(NamedTuple):
 
     def around(self, x: Array) -> Self:
         """A variable that rests at zero says nothing of its size."""
+        x = head(x, self.sizes.size)
         faded = jnp.where(x == 0, self.sizes, TrustRegion.FADING * self.sizes)
         return self._replace(sizes=jnp.maximum(jnp.maximum(faded, jnp.abs(x)), self.least))
 

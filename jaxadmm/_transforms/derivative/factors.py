@@ -4,13 +4,14 @@ Their answers are only guesses, since they shift the matrix: `least_squares` ref
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._compiling.targets import Target
-from jaxadmm._linear.choice import by_products, solver_for
+from jaxadmm._linear.choice import builder, by_products, solver_for
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.hessians import curvature_of
 from jaxadmm._linear.sparse import SparseSolver
@@ -18,6 +19,7 @@ from jaxadmm._linear.system import Curvature, Solver
 from jaxadmm._model.hessians import is_stored
 from jaxadmm._model.operators import SMALL, Operator
 from jaxadmm._model.problem import Problem
+from jaxadmm._model.sparsity import fits_dense
 from jaxadmm._numerics.vectors import eps, identity, positive_or_one, probe
 from jaxadmm._transforms.derivative.least_squares import Approximate, Factorise, Outcome
 from jaxadmm._transforms.derivative.system import System
@@ -27,7 +29,11 @@ from jaxadmm._tuning import Derivative
 def solvers_for(problem: Problem, target: Target) -> list[type[Solver]]:
     """In the order in which to try them. Iterating may finish before a large factor would."""
     kind = solver_for(problem, target)
-    if kind is DenseSolver and problem.layout.size > SMALL and not is_stored(problem):
+    if kind is DenseSolver and problem.slacks and problem.h.has_form:
+        return [kind]
+    if kind is DenseSolver and not fits_dense(problem.A.shape):
+        return [by_products(problem)]
+    if kind is DenseSolver and problem.size > SMALL and not is_stored(problem):
         return [by_products(problem), kind]
     formless = kind is SparseSolver and not problem.h.has_form
     return [by_products(problem) if formless else kind]
@@ -37,8 +43,8 @@ def factoriser(
     kind: type[Solver], target: Target, problem: Problem, system: System, last: bool
 ) -> Factorise:
     """Unless it is the `last` to be tried, it iterates only for as long as a factor would take."""
-    if kind is SparseSolver:
-        return _by_entries(target, problem, system)
+    if kind is SparseSolver or (kind is DenseSolver and problem.slacks and problem.h.has_form):
+        return _by_entries(builder(kind, problem, target), problem, system)
     like = system.columns
     product = functools.partial(system.top, dq=None)
     # With any other preconditioner, a singular system would not get the solution of least norm.
@@ -84,14 +90,14 @@ class _ScaledRows(Operator):
         return jax.vmap(self.adjoint)(identity(self.system.weights))
 
 
-def _by_entries(target: Target, problem: Problem, system: System) -> Factorise:
+def _by_entries(build: Callable[..., Solver], problem: Problem, system: System) -> Factorise:
     """Terms with a `Form` hold some variables, damp others, and keep some sums fixed."""
     face, columns, weights = system.face, system.columns, system.weights
     shake, metric, rigid = probe(columns) * jnp.sqrt(face.step), columns**-2, eps(columns) ** -2
     slopes = jnp.where(face.free & ~problem.h.coupled(), face.J(shake) / shake, 1)
     rows, sums = problem.with_sums(face.A, columns), problem.h.sum_count
     hessian = curvature_of(system.hessian, face.sizes, metric)
-    solver = SparseSolver(hessian, rows, columns, target)
+    solver = build(hessian, rows, columns)
     give = 0 if face.give is None else jnp.pad(face.give, (0, sums))
     squares = rows.row_squares(jnp.where(face.free, columns, 0)) + give
     binding = jnp.pad(weights > 0, (0, sums), constant_values=True) & (squares > 0)

@@ -60,7 +60,7 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
     if not (problem.forward or problem.reverse):
         raise TypeError(_NO_SECOND_DERIVATIVE)
     multipliers, (scale, centre) = (
-        solution._multipliers,
+        solution.multipliers,
         (solution._resume.scale, solution._resume.centre),
     )
     optimum = optimum_at(problem, solution.x, multipliers, solution.residual, scale)
@@ -80,7 +80,7 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Sol
     if task.smoothing is not None:  # for a second derivative
         centre = zeros._resume.centre._replace(x=dx, multipliers=dq)
         zeros = zeros._replace(_resume=zeros._resume._replace(centre=centre))
-    return solution, zeros._replace(x=dx, objective=dvalue, **problem.sections.named(dq))
+    return solution, zeros._replace(x=dx, objective=dvalue, multipliers=dq)
 
 
 @with_jvp(_run_jvp, symbolic_zeros=True)

@@ -7,7 +7,7 @@ from jaxadmm._auto.newton.interior import barrier, smoothed
 from jaxadmm._auto.newton.interior.regularisation import undamped
 from jaxadmm._auto.newton.interior.state import Entry, Interior, Local, Phase, Setting, give
 from jaxadmm._auto.rules.trust_region import first_region
-from jaxadmm._core.certificate import Candidate
+from jaxadmm._core.certificate import Candidate, candidate_at
 from jaxadmm._core.interface import Gait
 from jaxadmm._model.evaluation import Expansion, Sample
 from jaxadmm._numerics.vectors import eps, finite_or_zero, geometric_mean, norm, positive_or_one
@@ -64,6 +64,8 @@ def with_duals(
 ) -> Interior:
     """To enter with those, at that mu. `cold` is as `begin` gave it."""
     (problem, _, bounds, _, _), known = setting, finite_or_zero(subgradient)
+    if (slope := problem.h.form(known).slope) is not None:
+        known -= slope
     kinked = 0 * known if bounds.kink is None else jnp.clip(known, -bounds.kink, bounds.kink)
     duals = [kinked - known, known - kinked]
     duals += [] if bounds.kink is None else [(bounds.kink - kinked) / 2, (bounds.kink + kinked) / 2]
@@ -188,9 +190,12 @@ def leave(setting: Setting, state: Interior, found: Expansion) -> Candidate:
         subgradient += jnp.where(
             bounds.fixed, 0, problem.h.sums(x).adjoint(point.multipliers[count:])
         )
+    if problem.slacks:  # an envelope's gradient has its penalty times the rounding of z
+        enveloped = (jnp.arange(x.size) >= problem.layout.size) & ~problem.h.formed()
+        subgradient = jnp.where(enveloped, -force, subgradient)
     source = x + steps * subgradient
     x = problem.h.prox(source, steps)
     mobility = problem.with_sums(found.jacobian, x).row_squares(jnp.sqrt(steps))
     slack = bounds.ignored | (bounds.paired[1] & (point.multipliers * mobility <= point.gaps[1]))
     multipliers = jnp.where(slack, 0, point.multipliers)[:count]
-    return Candidate(x=x, subgradient=(source - x) / steps, multipliers=multipliers, step=steps)
+    return candidate_at(problem, source, x, steps, multipliers)

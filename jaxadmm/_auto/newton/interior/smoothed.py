@@ -40,7 +40,7 @@ def values_of(problem: Problem, at: Sample) -> Values:
 
 
 class Envelope(NamedTuple):
-    """The smooth stand-in for the terms without a form, and for the ridge of those with one."""
+    """The smooth stand-in for the terms without a form, and the smooth part of the others."""
 
     subgradient: Array  # of the former
     stiffness: Array  # the penalty, times the metric
@@ -54,12 +54,14 @@ class Envelope(NamedTuple):
         return self.stiffness * (source - point), point
 
     def gradient(self, problem: Problem, x: Array) -> Array:
-        return self.pull(problem, x)[0] + ridge(problem, x) * x
+        gradient, slope = self.pull(problem, x)[0] + ridge(problem, x) * x, problem.h.form(x).slope
+        return gradient if slope is None else gradient + slope
 
     def value(self, problem: Problem, x: Array) -> Array:
         pull, point = self.pull(problem, x)
         squares = dot(pull / self.stiffness, pull) + dot(ridge(problem, x) * x, x)
-        return problem.h.formless().value(point) + squares / 2
+        value, slope = problem.h.formless().value(point) + squares / 2, problem.h.form(x).slope
+        return value if slope is None else value + dot(slope, x)
 
 
 def ridge(problem: Problem, like: Array) -> Array | float:

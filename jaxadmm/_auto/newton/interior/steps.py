@@ -21,7 +21,7 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._compiling.stages import hot_stage
 from jaxadmm._core.certificate import Candidate, violations
 from jaxadmm._core.solution import Midway
-from jaxadmm._linear.choice import solver_for
+from jaxadmm._linear.choice import builder, solver_for
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.evaluation import Expansion, Order, Request, request, unsampled
 from jaxadmm._model.problem import Problem
@@ -56,7 +56,7 @@ def budget(problem: Problem, recipe: Recipe) -> Budget:
 def setting_for(problem: Problem, recipe: Recipe, frame: Frame) -> Setting:
     return Setting(
         problem=problem,
-        solver=functools.partial(solver_for(problem, recipe.target), target=recipe.target),
+        solver=builder(solver_for(problem, recipe.target), problem, recipe.target),
         bounds=barrier.bounds_of(problem, frame.metric),
         scale=frame._replace(metric=problem.h.tie(frame.metric)),
         recipe=recipe,

@@ -19,7 +19,7 @@ from jaxadmm._core.solution import Midway
 from jaxadmm._model.evaluation import Expansion, Order, Request, Sample, request
 from jaxadmm._model.hessians import FEW
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dots, eps, finite_or_zero, is_long
+from jaxadmm._numerics.vectors import dots, eps, finite_or_zero, is_long, padded, with_head
 from jaxadmm._scale.geometry import Geometry
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tracing.control import readable, select, when
@@ -44,7 +44,7 @@ class Run(NamedTuple):
 
 
 def _relative_cost(problem: Problem) -> float:
-    rows, size = problem.A.shape
+    rows, size = problem.A.on_x.shape
     slowness = Semismooth.UNCACHED if size**2 > Semismooth.CACHED_MATRIX else 1
     entries = size * (4 * rows + size / 2) * slowness
     return cost(problem) / (Costs.OVERHEAD + entries)
@@ -55,7 +55,7 @@ def budget(problem: Problem, recipe: Recipe) -> Budget:
 
     But those find the face of a simplex or a ball sooner, and cannot stray far in one.
     """
-    few = problem.layout.size <= FEW and not problem.h.coupled().all()
+    few = problem.layout.size <= FEW and not problem.on_x.h.coupled().all()
     unit, at_once = _relative_cost(problem), few and not recipe.exact
     return Budget(
         at_once=at_once, wait=recipe.newton_wait * unit, advance=Semismooth.ADVANCE * unit
@@ -130,18 +130,19 @@ def _asking(run: Run) -> tuple[Run, Request]:
 def _solve(context: Context, center: Sample, hessian: Array, run: Run) -> tuple[Run, Request]:
     problem, rows, recipe, iterate, now = context
     memory, geometry = iterate.memory, now.scale.geometry
-    metric = problem.h.tie(jnp.maximum(memory.units.metric, jnp.abs(jnp.diagonal(hessian))))
+    diagonal = padded(jnp.abs(jnp.diagonal(hessian)), center.x.size)
+    metric = problem.h.tie(jnp.maximum(memory.units.metric, diagonal))
     system = DenseSystem.of(problem, rows.user, hessian, metric)
     model = subproblem.Model(
         center=center,
         system=system,
-        offsets=system.A @ center.x - problem.b,
+        offsets=system.A.apply(center.x) - problem.b,
         metric=metric,
         tol=now.tol,
         limits=now.limits,
         region=memory.region,
         coupled=geometry.coupled,
-        drag=metric if recipe.exact else _drag(memory.region, geometry, center, hessian, metric),
+        drag=metric if recipe.exact else _drag(memory.region, geometry, center, diagonal, metric),
         thorough=budget(problem, recipe).at_once,
     )
     affordable = max(Costs.SWEEP_OPERATIONS / cost(problem), Semismooth.LEAST_STEPS)
@@ -150,7 +151,7 @@ def _solve(context: Context, center: Sample, hessian: Array, run: Run) -> tuple[
     newton = subproblem.solve(problem, model, run.state.newton, most)
     newton, cut = (newton, False) if recipe.exact else subproblem.cut_to_region(model, newton)
     candidate, curved = subproblem.candidate_of(problem, model, newton, cut), memory.schedule.curved
-    bent, force = hessian @ (candidate.x - center.x), newton.multipliers @ system.A
+    bent, force = system.bent(candidate.x - center.x), system.A.adjoint(newton.multipliers)
     return _asking(
         run._replace(
             state=run.state._replace(newton=newton),
@@ -167,13 +168,14 @@ def _solve(context: Context, center: Sample, hessian: Array, run: Run) -> tuple[
 
 
 def _drag(
-    region: Region, geometry: Geometry, center: Sample, hessian: Array, metric: Array
+    region: Region, geometry: Geometry, center: Sample, diagonal: Array, metric: Array
 ) -> Array:
     """Damped in the region's own units, a step is about the best of its length."""
-    forces = jnp.maximum(jnp.abs(jnp.diagonal(hessian)) * region.sizes, jnp.abs(center.gradient))
+    sizes = with_head(geometry.sizes, region.sizes)
+    forces = jnp.maximum(diagonal * sizes, jnp.abs(center.gradient))
     counted = (~geometry.coupled & ~geometry.held).astype(metric.dtype)
-    total, count = dots((forces, counted * region.sizes), (counted, counted))
-    return jnp.where(geometry.coupled | (total == 0), metric, total / count / region.sizes**2)
+    total, count = dots((forces, counted * sizes), (counted, counted))
+    return jnp.where(geometry.coupled | (total == 0), metric, total / count / sizes**2)
 
 
 @stage

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxadmm._auto.newton.semismooth.system import DenseSystem
 from jaxadmm._auto.rules.trust_region import Region
-from jaxadmm._core.certificate import Candidate, compare, violations
+from jaxadmm._core.certificate import Candidate, candidate_at, compare, violations
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dot, dots, eps, finite_or_zero
+from jaxadmm._numerics.vectors import dot, dots, eps, finite_or_zero, head, padded
 from jaxadmm._scale.limits import Limits
 from jaxadmm._tracing.control import loop, select
 from jaxadmm._tuning import Multipliers
@@ -82,6 +82,12 @@ def begin(subgradient: Array, multipliers: Array) -> Newton:
 
 def solve(problem: Problem, model: Model, state: Newton, budget: int) -> Newton:
     stop, no = state.steps + budget, jnp.bool_(False)
+    if problem.slacks:  # the steps keep the terms' rows, so they must begin on them
+        shift = jnp.pad(model.offsets[problem.A.term_rows], (problem.layout.size, 0))
+        move, anchor = (
+            model.system.extended(problem.x_of(v)) + shift for v in (state.move, state.anchor)
+        )
+        state = state._replace(move=move, anchor=anchor)
     return loop(
         lambda s: ~s.solved & ~s.failed & (s.steps < stop),
         lambda s: step(problem, model, s),
@@ -94,12 +100,20 @@ def envelope(problem: Problem, model: Model, state: Newton, move: Array) -> tupl
     stiffness = state.penalty * model.metric
     source = model.center.x + (move + state.subgradient / stiffness)
     point = problem.h.prox(source, 1 / stiffness)
-    return stiffness * (source - point), point
+    pull = stiffness * (source - point)
+    if not problem.blurred:
+        return pull, point
+    # That has sigma times the rounding of z. A prox with a longer step leaves only the root of it.
+    near, rough, softer = lax.stop_gradient((point, pull, stiffness * lax.rsqrt(state.penalty)))
+    source = near + rough / softer
+    return (pull - rough) + softer * (source - problem.h.prox(source, 1 / softer)), point
 
 
 def _pressure(model: Model, state: Newton, move: Array) -> Array:
     system = model.system
-    return state.multipliers + state.penalty * system.weights * (model.offsets + system.A @ move)
+    return state.multipliers + state.penalty * system.weights * (
+        model.offsets + system.A.apply(move)
+    )
 
 
 def _damping(model: Model, state: Newton) -> Array:
@@ -112,14 +126,16 @@ def _damping(model: Model, state: Newton) -> Array:
 def step(problem: Problem, model: Model, state: Newton) -> Newton:
     system, pressure = model.system, _pressure(model, state, state.move)
     damping = _damping(model, state)
-    smooth = model.center.gradient + system.hessian @ state.move
+    smooth = model.center.gradient + system.bent(state.move)
     smooth += damping * (state.move - state.anchor)
     pull, stiffness = jax.linearize(lambda v: envelope(problem, model, state, v)[0], state.move)
-    gradient = smooth + problem.clamp(pressure) @ system.A + pull
+    gradient = smooth + system.A.adjoint(problem.clamp(pressure)) + pull
     direction = -system.solve(problem, stiffness, damping, state.penalty, pressure > 0, gradient)
     length, slope, exact = line_search(problem, model, state, direction, pressure, smooth, gradient)
     moved = state._replace(move=state.move + length * direction, inner=state.inner + 1)
-    moved = update_multipliers(problem, model, moved, exact, -slope)
+    # The envelope's gradient has the penalty times the rounding of z. Its linear model has not.
+    prices = pull + length * stiffness(direction) if problem.slacks else pull
+    moved = update_multipliers(problem, model, moved, prices, exact, -slope)
     # No factor means negative curvature. Damp it; a larger penalty removes that off the face.
     damped = state._replace(
         damping=jnp.maximum(
@@ -158,8 +174,8 @@ def line_search(
 ) -> tuple[Array, Array, Array]:
     """The step in (0, 1] that nearly minimises, the first slope, and whether it met no kink."""
     system = model.system
-    image = system.A @ direction
-    bent = system.hessian @ direction + _damping(model, state) * direction
+    image = system.A.apply(direction)
+    bent = system.bent(direction) + _damping(model, state) * direction
     slope, linear, bend = dots((gradient, direction), (smooth, direction), (bent, direction))
 
     def forces(length: Array) -> tuple[Array, Array]:
@@ -187,25 +203,32 @@ def line_search(
             exact=flat & first,
         )
 
-    zero = jnp.zeros_like(slope) * slope
+    zero = noise = jnp.zeros_like(slope) * slope
+    if problem.blurred:  # a step that only answers the envelope's rounding is taken whole
+        x = model.center.x + state.move
+        blur = Multipliers.ROUNDING_ERRORS * eps(x) * jnp.where(state.subgradient == 0, 0, x)
+        noise = state.penalty * dot(model.metric * blur, blur)
     start = _Bracket(
         length=zero + 1,
         low=zero,
         high=zero + 1,
         trials=jnp.int32(0),
-        found=~(slope < 0),
-        exact=jnp.bool_(False),
+        found=~(slope < -noise),
+        exact=~(slope < -noise),
     )
     end = loop(lambda b: ~b.found & (b.trials < Multipliers.MOST_TRIALS), narrow, start)
-    return end.length, slope, end.exact | ~end.found | (slope >= 0)
+    return end.length, slope, end.exact | ~end.found
 
 
 def update_multipliers(
-    problem: Problem, model: Model, state: Newton, exact: Array, decrement: Array
+    problem: Problem, model: Model, state: Newton, prices: Array, exact: Array, decrement: Array
 ) -> Newton:
-    """If the inner problem is solved well enough: new multipliers, penalty and anchor."""
+    """If the inner problem is solved well enough: new multipliers, penalty and anchor.
+
+    `prices` has those of the terms' rows, in the places of z.
+    """
     system, metric, sigma, ulp = model.system, model.metric, state.penalty, eps(state.move)
-    multipliers = problem.clamp(_pressure(model, state, state.move))
+    multipliers = problem.on_term_rows(problem.clamp(_pressure(model, state, state.move)), prices)
     subgradient, point = envelope(problem, model, state, state.move)
     push, pull = multipliers - state.multipliers, subgradient - state.subgradient
     travel = state.move - state.anchor
@@ -219,11 +242,11 @@ def update_multipliers(
     ready |= state.inner >= Multipliers.MOST_INNER_STEPS
 
     projected = point - model.center.x
-    gradient = model.center.gradient + system.hessian @ projected
-    residual = gradient + multipliers @ system.A + subgradient
+    gradient = model.center.gradient + system.bent(projected)
+    residual = gradient + system.A.adjoint(multipliers) + subgradient
     # The envelope's gradient is only as accurate as the penalty times the rounding of x.
     noise = jnp.where(subgradient != 0, 2 * ulp * sigma * metric * jnp.abs(point), 0)
-    offsets = violations(problem, model.offsets + system.A @ projected, multipliers)
+    offsets = violations(problem, model.offsets + system.A.apply(projected), multipliers)
     forces = jnp.abs(gradient) + jnp.abs(subgradient)
     errors = compare(
         model.tol, model.limits, jnp.maximum(jnp.abs(residual) - noise, 0), forces, offsets
@@ -269,7 +292,8 @@ def cut_to_region(model: Model, state: Newton) -> tuple[Newton, Array]:
     The next model joins that curve a little before the place where this one left the region.
     """
     region = model.region
-    start, way = state.anchor / region.sizes, (state.move - state.anchor) / region.sizes
+    size = region.sizes.size
+    start, way = (head(v, size) / region.sizes for v in (state.anchor, state.move - state.anchor))
     square, mixed, used = dots((way, way), (start, way), (start, start))
     room = jnp.maximum(way.size * region.radius**2 - used, 0)
     share = room / (mixed + jnp.sqrt(mixed**2 + square * room))
@@ -287,14 +311,12 @@ def cut_to_region(model: Model, state: Newton) -> tuple[Newton, Array]:
 def candidate_of(problem: Problem, model: Model, state: Newton, cut: Array | bool) -> Candidate:
     """One prox-gradient step on the model gives a point of dom h an accurate subgradient."""
     point = envelope(problem, model, state, state.move)[1]
-    slope = model.center.gradient + model.system.hessian @ (point - model.center.x)
-    slope += state.multipliers @ model.system.A
+    slope = model.center.gradient + model.system.bent(point - model.center.x)
+    slope += model.system.A.adjoint(state.multipliers)
     # After a cut the slope is not small, and that step too must stay in the region.
-    steep = jnp.abs(slope + state.subgradient) / (model.region.radius * model.region.sizes)
+    steep = problem.x_of(jnp.abs(slope + state.subgradient))
+    steep = padded(steep / (model.region.radius * model.region.sizes), slope.size)
     stiffness = jnp.maximum(model.metric, jnp.where(cut, steep, 0))
     steps = Multipliers.LAST_STEP / problem.h.tie(stiffness)
     source = point - steps * slope
-    x = problem.h.prox(source, steps)
-    return Candidate(
-        x=x, subgradient=(source - x) / steps, multipliers=state.multipliers, step=steps
-    )
+    return candidate_at(problem, source, problem.h.prox(source, steps), steps, state.multipliers)

@@ -12,28 +12,22 @@ from jax import Array
 from jax.experimental import sparse
 
 from jaxadmm._arguments import checks
+from jaxadmm._front.constraints import Constraints, read_linear, read_nonlinear, stacked
+from jaxadmm._front.nests import Nest, Variables, arrays_in
+from jaxadmm._front.reading import explained, is_table, working_dtype
+from jaxadmm._front.results import Front
+from jaxadmm._front.terms import read_h, read_terms
 from jaxadmm._model.composite import Composite
-from jaxadmm._model.constraints import Constraints, read_constraints
-from jaxadmm._model.layout import Layout
+from jaxadmm._model.layout import Sections
+from jaxadmm._model.nonlinear import Nonlinear
 from jaxadmm._model.objectives import Quadratic, Separable
 from jaxadmm._model.operators import SMALL
 from jaxadmm._model.problem import Problem, QuadraticForm
-from jaxadmm._model.reading import explained, is_plain, is_table, working_dtype
 from jaxadmm._model.smooth import Smooth
 from jaxadmm._model.sparsity import with_sparsity
 from jaxadmm._tracing import meshes, ordered
 from jaxadmm._tracing.control import vary, varying_axes
 from jaxadmm._tracing.lifting import Lifted, lift
-from jaxadmm.prox._term import Term, Zero
-
-
-def read_variables(name: str, x: Any, dtype: Any) -> tuple[list[Any], Layout]:
-    leaves, tree = jax.tree.flatten(x, is_leaf=is_plain)
-    leaves = [checks.cast(name, leaf, dtype) for leaf in leaves]
-    layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
-    if layout.size == 0:
-        raise ValueError(f"{name} is empty; give an array, or a pytree of arrays.")
-    return leaves, layout
 
 
 def read_problem(
@@ -44,22 +38,25 @@ def read_problem(
     args: Any,
     others: Any = (),
     interleaved: bool = False,
-) -> tuple[Problem, list[Any]]:
-    """The problem and the leaves of `x0`. `others` are the remaining inputs of the solve.
+) -> tuple[Problem, list[Any], Front]:
+    """The problem, the real leaves of `x0`, and the way back.
 
-    If `interleaved`, the flat variable may be laid out by device.
+    `others` are the remaining inputs of the solve. If `interleaved`, the flat variable may be laid
+    out by device.
     """
-    if not callable(f):
-        raise TypeError(f"f must be a function f(x, *args), got {f!r:.60}.")
+    if not (f is None or callable(f)):
+        raise TypeError(f"f must be a function f(x, *args), or None; got {f!r:.60}.")
     if not isinstance(args, tuple):
         raise TypeError("args must be a tuple; write args=(value,) for one argument.")
     if isinstance(f, Quadratic) and isinstance(f.P, sparse.BCOO) and f.P.shape[0] <= SMALL:
         f = f._replace(P=_dense(f.P))
     data = (ordered.leaves((f, args)), x0, h, constraints)
-    dtype = working_dtype(data)
-    leaves, layout = read_variables("x0", x0, dtype)
+    dtype, nest = working_dtype(data), Nest.of("x0", x0)
+    if nest.size == 0:
+        raise ValueError("x0 is empty, or holds no numbers; give an array, or a pytree of arrays.")
+    leaves, layout = nest.real("x0", arrays_in("x0", x0), dtype), nest.layout
     shares, sharding = meshes.flat_sharding(leaves)
-    if len(leaves) > 1 and interleaved and constraints.interleavable():
+    if len(leaves) > 1 and interleaved and constraints.interleavable() and not any(nest.paired):
         layout = dataclasses.replace(layout, shares=shares)
     elif len(leaves) > 1:
         sharding = None
@@ -70,25 +67,44 @@ def read_problem(
         example: Any = jax.ShapeDtypeStruct((layout.size,), dtype, sharding=sharding)
         if axes:
             example = vary(jnp.zeros(layout.size, dtype), axes)
-        terms = read_terms(h, leaves, layout)
-        objective, args = _read_objective(f, args, layout, example)
-        operator, side, sections = read_constraints(constraints, args, layout, example)
-        with explained("f"):
-            structure = None if terms.concave else _read_structure(f, args, layout, example)
-        problem = Problem(
-            f=objective,
-            structure=structure,
-            h=terms,
-            A=operator,
-            b=side,
-            sections=sections,
-            layout=layout,
-        )
-        if varying_axes(problem) <= axes:
-            terms = terms._replace(spread=meshes.mesh_of((problem, leaves)) is not None)
-            problem = problem._replace(h=terms)
-            return with_sparsity(problem, f, example), leaves
-        axes |= varying_axes(problem)
+        problem, phi, front = _traced(f, h, constraints, args, Variables(nest, layout, example))
+        if varying_axes((problem, phi)) <= axes:
+            spread = meshes.mesh_of((problem, phi, leaves)) is not None
+            problem = problem._replace(h=problem.h._replace(spread=spread))
+            plain = not (front.concave or any(nest.paired))
+            problem = with_sparsity(problem, f if plain else None, example)
+            return problem.with_terms(phi), leaves, front
+        axes |= varying_axes((problem, phi))
+
+
+def _traced(
+    f: Any, h: Any, given: Constraints, args: Any, x: Variables
+) -> tuple[Problem, Composite, Front]:
+    """The problem still lacks z, on which the second acts."""
+    own = read_h(h, x)
+    objective, args = _read_objective(f, args, x)
+    A, g = read_linear("A", given.A, given.b, x), read_nonlinear("g", given.g, args, x)
+    A_ub = read_linear("A_ub", given.A_ub, given.b_ub, x)
+    g_ub = read_nonlinear("g_ub", given.g_ub, args, x)
+    terms = read_terms(given.terms, args, x)
+    if terms.concave:
+        objective = Smooth.of(_call_objective, (f, args, x, terms.concave), x.example)
+    operator, side = stacked([A, g, *terms.blocks, A_ub, g_ub], x)
+    nests = A.nest, g.nest, terms.nest, A_ub.nest, g_ub.nest
+    curved = tuple(isinstance(block.operator, Nonlinear) for block in terms.blocks)
+    plain = not (own.concave or terms.blocks or any(x.nest.paired))
+    with explained("f"):
+        structure = _read_structure(f, args, x) if plain else None
+    problem = Problem(
+        f=objective,
+        structure=structure,
+        h=own,
+        A=operator,
+        b=side,
+        sections=Sections(*(nest.layout for nest in nests), curved),  # type: ignore[call-arg, arg-type]
+        layout=x.layout,
+    )
+    return problem, terms.phi, Front(x=x.nest, rows=nests, concave=terms.concave)
 
 
 @jax.jit
@@ -96,40 +112,12 @@ def _dense(matrix: sparse.BCOO) -> Array:
     return matrix.todense()
 
 
-def read_terms(h: Any, leaves: list[Any], layout: Layout) -> Composite:
-    def is_term(node: Any) -> bool:
-        return node is None or isinstance(node, Term)
-
-    prefix: Any
-    terms, prefix = jax.tree.flatten(h, is_leaf=is_term)
-    for term in terms:
-        if not is_term(term):
-            raise TypeError(
-                f"h must hold instances of terms from jaxadmm.prox, or None; got {term!r:.60}. "
-                "Wrap a function of your own in prox.Custom or prox.Projection."
-            )
-    try:
-        covered = prefix.flatten_up_to(layout.tree.unflatten(range(len(leaves))))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"h has the structure {prefix}, which does not match x0's {layout.tree}. Give one "
-            "term for all of x0, or a tree with x0's keys and a term or None at each."
-        ) from None
-    bound = []
-    for term, subtree in zip(terms, covered, strict=True):
-        for index in jax.tree.leaves(subtree):
-            name = "x0" if len(leaves) == 1 else f"leaf {index} of x0"
-            with explained("h"):
-                bound.append((term or Zero())._bind(leaves[index], name))
-    return Composite(tuple(bound), layout.shapes, layout.shares)
-
-
-def _read_objective(f: Any, args: Any, layout: Layout, example: Any) -> tuple[Smooth, Any]:
+def _read_objective(f: Any, args: Any, x: Variables) -> tuple[Smooth, Any]:
     """f, and `args` as f can use them: a table that it treats as an array becomes one."""
 
     def trace(args: Any) -> tuple[Smooth, Any]:
         with explained("f"):
-            return Smooth.of(_call_objective, (f, args, layout), example), args
+            return Smooth.of(_call_objective, (f, args, x, {}), x.example), args
 
     tables = [leaf for leaf in ordered.leaves(args) if is_table(leaf)]
     if not tables:
@@ -148,15 +136,15 @@ def _read_objective(f: Any, args: Any, layout: Layout, example: Any) -> tuple[Sm
 
 
 def _call_objective(bound: Any, x: Array) -> Array:
-    f, args, layout = bound
-    value = f(layout.unflatten(x), *args)
+    f, args, variables, concave = bound
+    value = 0.0 if f is None else f(variables.build(x), *args)
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
         raise TypeError(f"f must return one scalar, got {type(value).__name__}.")
     if jnp.shape(value) != ():
         raise ValueError(f"f must return a scalar, got shape {jnp.shape(value)}; sum or index it.")
     if jnp.iscomplexobj(value):
         raise TypeError("f must return a real number, got a complex one; take its real part.")
-    return jnp.asarray(value, x.dtype)
+    return sum((part.value(x) for part in concave.values()), jnp.asarray(value, x.dtype))
 
 
 def _call_block(shape: tuple[int, ...], bound: Any, block: Array, index: Array) -> Array:
@@ -165,14 +153,12 @@ def _call_block(shape: tuple[int, ...], bound: Any, block: Array, index: Array) 
     return jnp.asarray(f.f_t(block.reshape(shape), data, *args), block.dtype)
 
 
-def _read_structure(
-    f: Any, args: Any, layout: Layout, example: Any
-) -> QuadraticForm | Lifted | None:
-    dtype = example.dtype
+def _read_structure(f: Any, args: Any, x: Variables) -> QuadraticForm | Lifted | None:
+    layout, example, dtype = x.layout, x.example, x.dtype
     if isinstance(f, Quadratic) and not isinstance(f.P, sparse.JAXSparse):
         r: Any = np.zeros(layout.size, dtype) if f.r is None else checks.cast("r", f.r, dtype)
         return QuadraticForm(checks.cast("P", f.P, dtype), r)
-    if isinstance(f, Separable) and layout.tree.num_nodes == 1 and not varying_axes(example):
+    if isinstance(f, Separable) and x.nest.tree.num_nodes == 1 and not varying_axes(example):
         count, *shape = layout.shapes[0]
         block = jax.ShapeDtypeStruct((layout.size // count,), dtype)
         call = functools.partial(_call_block, tuple(shape))
