@@ -125,6 +125,7 @@ class Semismooth:
     GAIN_POWER = 0.5  # a step that promises eps to this power of f is worth another,
     STILL_POWER = 2 / 3  # unless its length is only eps to this one
     MISFIT = 0.1  # the scale is measured again if the model's gradient is out by this share
+    RIGID = 1e3  # times sigma, on the terms' rows there: they yield little, and cost three digits
     OVERHEAD = 3e5  # the cost of the smallest step, in arithmetic operations
     PASSES = 30  # and that of each entry of the matrix, to form and copy it
     BLOCKED_SPEED = 2  # matrix products and factors do so many operations for the cost of one
@@ -149,6 +150,7 @@ class Multipliers:
     LAST_STEP = 0.1  # scaled length of the last prox, which gives the candidate
     FLAT_SLOPE = 0.01  # the line search ends at this share of the first slope
     ROUNDING_ERRORS = 4  # in the result of a prox
+    BISECTIONS, PLUNGE = 4, 32.0  # after so many that all overshot, a trial is this much shorter
     MOST_TRIALS = 30  # even by bisection, these leave a step right to nine digits
 
 
@@ -176,7 +178,6 @@ class InteriorPoint:
     PATIENCE = 60  # short steps that do not halve it, before the phase fails
     LONG_STEP, LONG_STEP_SHARE = 0.1, 0.25  # a step of this length counts as this much of one
     FINAL_PATIENCE = 20  # sweeps after convergence that do not halve the certificate's error
-    MOST_WIDTH = 16  # of a copy whose block is worked out, at one product for each of its entries
 
 
 class Barrier:
@@ -406,6 +407,7 @@ class Factors:
     ACCURACY_POWER = 0.4  # an iterative solve aims at eps to this power
     MOST_ROW_PRODUCTS = 2000  # it then gives up, and the schedule sees its cost
     ACCURACY = 1e-3  # of a Newton step, in the preconditioner's norm; the next step mends the rest
+    MOST_WIDTH = 16  # of a copy whose block is worked out, at one product for each of its entries
     MOST_PRODUCTS = 500  # with the Hessian, for one step
 
 
@@ -418,6 +420,7 @@ class Derivative:
     DOMINANT = 1.5  # rows' worth: a variable that outweighs the rest in more makes them look alike
     ROUNDING_ERRORS = 64  # in the change of a row
     PRODUCTS_A_VARIABLE = 0.15  # in each of a few solves, cost about as much as a dense factor
+    BLOCK_SHIFT_POWER = 0.6  # of eps: a block's inverse then keeps over a third of its digits
     MOST_PIVOTED = 600  # unknowns, for which a basis of the rows takes milliseconds
     MOST_DECOMPOSED = 2500  # and for which eigenvalues take seconds
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from jaxadmm._compiling.targets import Target
 from jaxadmm._linear.condensed import CondensedSolver
 from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._linear.hessians import has_small_copies
 from jaxadmm._linear.schur import FewRowsSolver, MatrixFreeSolver
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Solver
@@ -21,12 +22,17 @@ def solver_for(problem: Problem, target: Target) -> type[Solver]:
     if problem.h.spread:
         return by_products(problem)
     by_entries = (target is Target.HOST or problem.patterned) and A.nonzeros is not None
-    if fits_dense(A.on_x.shape) and not (by_entries and known and problem.h.has_form):
+    if fits_dense(A.on_x.shape) and not (by_entries and known and has_entries(problem)):
         return DenseSolver
     # A matrix of many rows would fill the factor. Few rows gain from it only if H is coupled.
     if by_entries and not (few and (uncoupled if rows <= Costs.FEW_ROWS else A.full)):
         return SparseSolver
     return by_products(problem)
+
+
+def has_entries(problem: Problem) -> bool:
+    """Whether the terms' part of the matrix is worth storing as a sparse one."""
+    return problem.h.has_form or (problem.slacks > 0 and has_small_copies(problem.h))
 
 
 def by_products(problem: Problem) -> type[Solver]:

@@ -81,6 +81,35 @@ class Affine(MatrixFree):
     def side(self) -> Array:
         return -self.function(self.origin())
 
+    def fused(self) -> Operator:
+        if self.colouring is None:
+            return self
+        return _Tabled(**vars(self), table=self.entries(self.origin()))
+
+
+class _Tabled(Affine):
+    """The function is the faster for products, and its entries give the rest without estimates."""
+
+    table: Sparse
+
+    def fused(self) -> Operator:
+        return self
+
+    def entries(self, like: Array) -> Sparse:
+        return self.table
+
+    def row_squares(self, x: Array) -> Array:
+        return self.table.row_squares(x)
+
+    def column_squares(self, y: Array) -> Array:
+        return self.table.column_squares(y)
+
+    def row_terms(self, x: Array) -> Array:
+        return self.table.row_terms(x)
+
+    def column_terms(self, y: Array) -> Array:
+        return self.table.column_terms(y)
+
 
 @bounded_jit  # so that all of the solver's uses share one trace
 def _change(function: Lifted, origin: Array, x: Array) -> Array:

@@ -16,6 +16,8 @@ from jaxadmm._compiling.stages import stage
 from jaxadmm._core.interface import Iterate, Refinement, Situation
 from jaxadmm._linear.choice import solver_for
 from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._linear.hessians import has_small_copies
+from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.evaluation import Expansion, Order, Request, Sample
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, norm
@@ -25,9 +27,16 @@ from jaxadmm._tuning import Phases, TrustRegion
 
 
 def kind_for(problem: Problem, recipe: Recipe) -> Kind:
-    """Semismooth steps gain most from a good start, but may factorise for each change of face."""
-    dense = problem.A.linear and solver_for(problem, recipe.target) is DenseSolver
-    return semismooth if dense else interior
+    """Semismooth steps gain most from a good start, but may factorise for each change of face.
+
+    So terms of many rows get the barrier if it covers them. If not, they need the line search.
+    """
+    solver = solver_for(problem, recipe.target)
+    suits = solver is DenseSolver
+    if problem.slacks:
+        suits |= solver is SparseSolver and has_small_copies(problem.h) and not problem.h.sum_count
+        suits &= not problem.h.has_form
+    return semismooth if suits and problem.A.linear else interior
 
 
 class Run(NamedTuple):

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadmm._compiling.targets import Target
-from jaxadmm._linear.choice import builder, by_products, solver_for
+from jaxadmm._linear.choice import builder, by_products, has_entries, solver_for
 from jaxadmm._linear.dense import DenseSolver
-from jaxadmm._linear.hessians import curvature_of
+from jaxadmm._linear.hessians import curvature_of, with_terms
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Curvature, Solver
 from jaxadmm._model.hessians import is_stored
@@ -21,6 +21,7 @@ from jaxadmm._model.operators import SMALL, Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._model.sparsity import fits_dense
 from jaxadmm._numerics.vectors import eps, identity, positive_or_one, probe
+from jaxadmm._transforms.derivative import blocks
 from jaxadmm._transforms.derivative.least_squares import Approximate, Factorise, Outcome
 from jaxadmm._transforms.derivative.system import System
 from jaxadmm._tuning import Derivative
@@ -35,8 +36,8 @@ def solvers_for(problem: Problem, target: Target) -> list[type[Solver]]:
         return [by_products(problem)]
     if kind is DenseSolver and problem.size > SMALL and not is_stored(problem):
         return [by_products(problem), kind]
-    formless = kind is SparseSolver and not problem.h.has_form
-    return [by_products(problem) if formless else kind]
+    unstored = kind is SparseSolver and not has_entries(problem)
+    return [by_products(problem) if unstored else kind]
 
 
 def factoriser(
@@ -91,12 +92,19 @@ class _ScaledRows(Operator):
 
 
 def _by_entries(build: Callable[..., Solver], problem: Problem, system: System) -> Factorise:
-    """Terms with a `Form` hold some variables, damp others, and keep some sums fixed."""
+    """Terms with a `Form` hold some variables, damp others, and keep some sums fixed.
+
+    Others add a block for each copy.
+    """
     face, columns, weights = system.face, system.columns, system.weights
     shake, metric, rigid = probe(columns) * jnp.sqrt(face.step), columns**-2, eps(columns) ** -2
     slopes = jnp.where(face.free & ~problem.h.coupled(), face.J(shake) / shake, 1)
     rows, sums = problem.with_sums(face.A, columns), problem.h.sum_count
     hessian = curvature_of(system.hessian, face.sizes, metric)
+    undo = blocks.inverse_of(problem.h, face.J, columns)
+    if not problem.h.has_form:
+        slopes = jnp.where(problem.h.formed(), slopes, 1)
+        hessian = with_terms(hessian, problem.h, lambda v: (undo(v) - v) / face.step, metric)
     solver = build(hessian, rows, columns)
     give = 0 if face.give is None else jnp.pad(face.give, (0, sums))
     squares = rows.row_squares(jnp.where(face.free, columns, 0)) + give
@@ -112,8 +120,8 @@ def _by_entries(build: Callable[..., Solver], problem: Problem, system: System) 
         def solve(side: Array) -> Outcome:
             top, bottom = jnp.split(side, [columns.size])
             bottom = jnp.pad(bottom / positive_or_one(weights), (0, sums))
-            step = solver.solve(factor, top / (columns * slopes), bottom)
-            u = jnp.where(face.free, step.x / (columns * slopes), 0)
+            step = solver.solve(factor, undo(top / (columns * slopes)), bottom)
+            u = jnp.where(face.free, undo(step.x) / (columns * slopes), 0)
             dq = jnp.where(weights > 0, step.y[: weights.size] / positive_or_one(weights), 0)
             return jnp.concatenate([u, dq]), step.definite
 

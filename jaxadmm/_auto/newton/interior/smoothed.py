@@ -8,19 +8,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from scipy import sparse
 
+from jaxadmm._linear.hessians import with_terms
 from jaxadmm._linear.system import Curvature
-from jaxadmm._model.composite import Composite
 from jaxadmm._model.evaluation import Sample
-from jaxadmm._model.operators import Sparse, added
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dot, identity, probe
-from jaxadmm._sparse.colouring import Colouring, colour
-from jaxadmm._sparse.pattern import pattern_of
-from jaxadmm._tuning import InteriorPoint
+from jaxadmm._numerics.vectors import dot
 
 
 class Values(NamedTuple):
@@ -74,30 +68,4 @@ def with_envelope(problem: Problem, x: Array, own: Curvature, envelope: Envelope
     if problem.h.has_form:
         return own
     bend = jax.linearize(lambda x: envelope.pull(problem, x)[0], x)[1]
-    smooth = own
-    own = own._replace(
-        product=lambda v: smooth.product(v) + bend(v),
-        matrix=lambda: smooth.matrix() + jax.vmap(bend)(identity(x)),
-    )
-    if (copies := _small_copies(problem.h)) is not None:
-        values = copies.entries(bend, bend, x, x)
-        blocks = Sparse.coloured((x.size, x.size), values, copies)
-        parts = [blocks._replace(known=pattern_of(copies.rows, copies.cols)), own.entries]
-        return own._replace(entries=added(blocks.shape, [(v, 0, 0) for v in parts if v]))
-    shake = probe(x) / jnp.sqrt(envelope.stiffness)
-    rest = jnp.minimum(jnp.abs(bend(shake) / shake), envelope.stiffness)
-    return own._replace(remainder=rest if own.remainder is None else own.remainder + rest)
-
-
-def _small_copies(h: Composite) -> Colouring | None:
-    """The blocks of the envelope's Hessian, unless some are too large to store."""
-    widths = h.formless_widths()
-    if h.spread or max(width for _, width in widths) > InteriorPoint.MOST_WIDTH:
-        return None
-    blocks = [
-        sparse.kron(sparse.eye_array(size // width), np.ones((width, width)), "csr")
-        if width
-        else sparse.csr_array((size, size))
-        for size, width in widths
-    ]
-    return colour(sparse.block_diag(blocks, "csr").astype(bool), upper=True)
+    return with_terms(own, problem.h, bend, envelope.stiffness)

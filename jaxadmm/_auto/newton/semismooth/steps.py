@@ -9,15 +9,22 @@ from jaxadmm._auto.newton.kind import Budget, Context, Proposal, no_progress
 from jaxadmm._auto.newton.semismooth import backtracking, subproblem
 from jaxadmm._auto.newton.semismooth.backtracking import Line, Trial
 from jaxadmm._auto.newton.semismooth.subproblem import Newton
-from jaxadmm._auto.newton.semismooth.system import DenseSystem, cost
+from jaxadmm._auto.newton.semismooth.system import (
+    DenseSystem,
+    SparseSystem,
+    cost,
+    is_dense,
+    sparse_steps,
+)
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._compiling.stages import hot_stage, stage
 from jaxadmm._core.certificate import Candidate
 from jaxadmm._core.interface import Gait
 from jaxadmm._core.solution import Midway
+from jaxadmm._linear.hessians import curvature_of
 from jaxadmm._model.evaluation import Expansion, Order, Request, Sample, request
-from jaxadmm._model.hessians import FEW
+from jaxadmm._model.hessians import FEW, Hessian
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import dots, eps, finite_or_zero, is_long, padded, with_head
 from jaxadmm._scale.geometry import Geometry
@@ -43,11 +50,13 @@ class Run(NamedTuple):
     former_error: Array  # of the last model's solution
 
 
-def _relative_cost(problem: Problem) -> float:
+def _relative_cost(problem: Problem, recipe: Recipe) -> float:
+    if not is_dense(problem, recipe.target):
+        return sparse_steps(problem)
     rows, size = problem.A.on_x.shape
     slowness = Semismooth.UNCACHED if size**2 > Semismooth.CACHED_MATRIX else 1
     entries = size * (4 * rows + size / 2) * slowness
-    return cost(problem) / (Costs.OVERHEAD + entries)
+    return cost(problem, recipe.target) / (Costs.OVERHEAD + entries)
 
 
 def budget(problem: Problem, recipe: Recipe) -> Budget:
@@ -56,7 +65,7 @@ def budget(problem: Problem, recipe: Recipe) -> Budget:
     But those find the face of a simplex or a ball sooner, and cannot stray far in one.
     """
     few = problem.layout.size <= FEW and not problem.on_x.h.coupled().all()
-    unit, at_once = _relative_cost(problem), few and not recipe.exact
+    unit, at_once = _relative_cost(problem, recipe), few and not recipe.exact
     return Budget(
         at_once=at_once, wait=recipe.newton_wait * unit, advance=Semismooth.ADVANCE * unit
     )
@@ -112,7 +121,9 @@ def open(context: Context) -> tuple[Run, Request]:
 
 def step(context: Context, run: Run, found: Expansion) -> tuple[Run, Request]:
     def model(paused: tuple[Run, Request]) -> tuple[Run, Request]:
-        hessian = found.hessian.matrix(context.now.scale.geometry.sizes)
+        hessian: Array | Hessian = found.hessian
+        if is_dense(context.problem, context.recipe.target):
+            hessian = found.hessian.matrix(context.now.scale.geometry.sizes)
         return _solve(context, found.at, hessian, paused[0])
 
     modelled = readable(run.modelled)
@@ -127,12 +138,21 @@ def _asking(run: Run) -> tuple[Run, Request]:
 
 
 @hot_stage
-def _solve(context: Context, center: Sample, hessian: Array, run: Run) -> tuple[Run, Request]:
+def _solve(
+    context: Context, center: Sample, hessian: Array | Hessian, run: Run
+) -> tuple[Run, Request]:
     problem, rows, recipe, iterate, now = context
     memory, geometry = iterate.memory, now.scale.geometry
-    diagonal = padded(jnp.abs(jnp.diagonal(hessian)), center.x.size)
-    metric = problem.h.tie(jnp.maximum(memory.units.metric, diagonal))
-    system = DenseSystem.of(problem, rows.user, hessian, metric)
+    system: DenseSystem | SparseSystem
+    if isinstance(hessian, Hessian):
+        curvature = curvature_of(hessian, geometry.sizes, memory.units.metric)
+        diagonal = jnp.abs(curvature.diagonal(center.x))
+        metric = problem.h.tie(jnp.maximum(memory.units.metric, diagonal))
+        system = SparseSystem.of(problem, rows.user, curvature, metric, recipe.target)
+    else:
+        diagonal = padded(jnp.abs(jnp.diagonal(hessian)), center.x.size)
+        metric = problem.h.tie(jnp.maximum(memory.units.metric, diagonal))
+        system = DenseSystem.of(problem, rows.user, hessian, metric)
     model = subproblem.Model(
         center=center,
         system=system,
@@ -145,7 +165,7 @@ def _solve(context: Context, center: Sample, hessian: Array, run: Run) -> tuple[
         drag=metric if recipe.exact else _drag(memory.region, geometry, center, diagonal, metric),
         thorough=budget(problem, recipe).at_once,
     )
-    affordable = max(Costs.SWEEP_OPERATIONS / cost(problem), Semismooth.LEAST_STEPS)
+    affordable = max(Costs.SWEEP_OPERATIONS / cost(problem, recipe.target), Semismooth.LEAST_STEPS)
     most: Any = int(min(affordable, recipe.newton_sweep))
     most = most if now.sweep is None else jnp.minimum(most, now.sweep)
     newton = subproblem.solve(problem, model, run.state.newton, most)
@@ -220,7 +240,7 @@ def close(context: Context, run: Run) -> Proposal:
     following = jnp.where(whole, newton.move - move, 0)
     progress = no_progress(x)._replace(
         steps=newton.steps,
-        spent=newton.steps.astype(x.dtype) * _relative_cost(problem),
+        spent=newton.steps.astype(x.dtype) * _relative_cost(problem, recipe),
         converged=(newton.solved & accepted) | better,
         advancing=travelled | ~newton.solved,
         patience=jnp.int32(1),
@@ -229,6 +249,8 @@ def close(context: Context, run: Run) -> Proposal:
     )
     state = State(newton=newton._replace(move=following, anchor=following), x=x, idle=idle)
     state, progress = select(run.modelled, (state, progress), (run.state, old.progress))
+    # Rounding is judged by limits that may still be those of the start.
+    outgrown |= problem.blurred & newton.solved & ~(old.begun & old.progress.converged)
     return Proposal(
         state=state,
         progress=progress,

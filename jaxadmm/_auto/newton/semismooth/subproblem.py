@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadmm._auto.newton.semismooth.system import DenseSystem
+from jaxadmm._auto.newton.semismooth.system import DenseSystem, SparseSystem, extended
 from jaxadmm._auto.rules.trust_region import Region
 from jaxadmm._core.certificate import Candidate, candidate_at, compare, violations
 from jaxadmm._model.evaluation import Sample
@@ -27,7 +27,7 @@ class Model(NamedTuple):
     """f near a point, with the scale and the tolerance to solve it to."""
 
     center: Sample
-    system: DenseSystem
+    system: DenseSystem | SparseSystem
     offsets: Array  # A x - b at the centre
     metric: Array
     tol: Any
@@ -85,7 +85,7 @@ def solve(problem: Problem, model: Model, state: Newton, budget: int) -> Newton:
     if problem.slacks:  # the steps keep the terms' rows, so they must begin on them
         shift = jnp.pad(model.offsets[problem.A.term_rows], (problem.layout.size, 0))
         move, anchor = (
-            model.system.extended(problem.x_of(v)) + shift for v in (state.move, state.anchor)
+            extended(model.system.A, problem.x_of(v)) + shift for v in (state.move, state.anchor)
         )
         state = state._replace(move=move, anchor=anchor)
     return loop(
@@ -193,7 +193,10 @@ def line_search(
         low = jnp.where(value < 0, old.length, old.low)
         high = jnp.where(value < 0, old.high, old.length)
         guess = old.length - value / change
-        guess = jnp.where((guess > low) & (guess < high), guess, (low + high) / 2)
+        # A penalty's slope levels off, so a step along a flat direction can be out by any factor.
+        lost = (low == 0) & (old.trials >= Multipliers.BISECTIONS)
+        inner = jnp.where(lost, high / Multipliers.PLUNGE, (low + high) / 2)
+        guess = jnp.where((guess > low) & (guess < high), guess, inner)
         return _Bracket(
             length=jnp.where(found, old.length, guess),
             low=low,
@@ -255,17 +258,23 @@ def update_multipliers(
     solved = errors.aimed <= 1
     solved |= (state.idle >= Multipliers.PATIENCE) & (errors.certified <= Multipliers.NEARLY)
     # Limits from a distant point may be out of reach.
-    solved |= jnp.sqrt(travelled) + violation <= ulp**Multipliers.STILL_POWER * jnp.sqrt(size)
-    solved = (errors.aimed <= Multipliers.MARGIN) | (stagnant & solved)
+    still = jnp.sqrt(travelled) + violation <= ulp**Multipliers.STILL_POWER * jnp.sqrt(size)
+    solved = (errors.aimed <= Multipliers.MARGIN) | (stagnant & (solved | still))
     if model.thorough:
         solved = (solved & (state.damping <= ulp)) | state.indefinite
     outside = model.region.length(state.move) > model.region.radius
 
+    penalty = next_penalty(state, errors.feasibility <= Multipliers.MARGIN)
+    if problem.blurred:  # what is left is rounding, which sigma magnifies
+        lower = jnp.maximum(sigma / Multipliers.GROWTH, Multipliers.GROWTH)
+        penalty = jnp.where(
+            violation <= Multipliers.ROUNDING_ERRORS * ulp * jnp.sqrt(size), lower, penalty
+        )
     updated = state._replace(
         anchor=jnp.where(outside, state.anchor, state.move),
         subgradient=subgradient,
         multipliers=multipliers,
-        penalty=next_penalty(state, errors.feasibility <= Multipliers.MARGIN),
+        penalty=penalty,
         damping=jnp.where(
             outside, state.damping, jnp.maximum(state.damping / Multipliers.DAMPING_FACTOR, ulp)
         ),

@@ -1,4 +1,4 @@
-"""The linear solver behind the Newton steps: dense Cholesky, for problems that fit.
+"""The linear system of a semismooth step: by dense Cholesky, or by a sparse factor.
 
 A step keeps the terms' rows K x - z, so it is E d with E = [I; K]. Only d is solved for, and W, the
 Hessian of the envelopes and the prox term, enters the matrix as E^T W E.
@@ -11,20 +11,51 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._compiling.targets import Target
+from jaxadmm._linear.choice import solver_for
+from jaxadmm._linear.dense import DenseSolver
+from jaxadmm._linear.hessians import with_terms
+from jaxadmm._linear.sparse import SparseSolver
+from jaxadmm._linear.system import Curvature, step_cost
 from jaxadmm._model.operators import Dense, Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics import lapack
 from jaxadmm._numerics.elimination import solve_definite
-from jaxadmm._numerics.vectors import head, identity, padded, positive_or_one, put
+from jaxadmm._numerics.vectors import eps, head, identity, padded, positive_or_one, put
 from jaxadmm._tuning import Semismooth
 
 
-def cost(problem: Problem) -> float:
+def is_dense(problem: Problem, target: Target) -> bool:
+    return solver_for(problem, target) is DenseSolver
+
+
+def sparse_steps(problem: Problem) -> float:
+    """The first-order steps that cost as much as a factor does on a plane grid."""
+    return problem.layout.size**0.5
+
+
+def cost(problem: Problem, target: Target) -> float:
     """Of one Newton step, in the arithmetic operations of a product with a vector."""
+    if not is_dense(problem, target):
+        return sparse_steps(problem) * step_cost(problem.A)
     rows, size = problem.A.on_x.shape
     added = rows - problem.equalities + problem.slacks
     blocked = size / 3 + 2 * added  # the factor, and the binding rows
     return Semismooth.OVERHEAD + size**2 * (Semismooth.PASSES + blocked / Semismooth.BLOCKED_SPEED)
+
+
+def extended(A: Operator, d: Array) -> Array:
+    """E d."""
+    return d if A.on_x is A else jnp.concatenate([d, A.on_x.apply(d)[A.term_rows]])
+
+
+def _reduced(A: Operator, force: Array) -> Array:
+    """E^T times it."""
+    if A.on_x is A:
+        return force
+    size = A.on_x.shape[1]
+    rows = put(jnp.zeros_like(force, shape=A.shape[0]), A.term_rows.start, force[size:])
+    return force[:size] + A.on_x.adjoint(rows)
 
 
 class DenseSystem(NamedTuple):
@@ -51,20 +82,6 @@ class DenseSystem(NamedTuple):
         """The Hessian times the move."""
         return padded(self.hessian @ head(move, len(self.hessian)), move.size)
 
-    def extended(self, d: Array) -> Array:
-        """E d."""
-        if self.A.on_x is self.A:
-            return d
-        return jnp.concatenate([d, self.A.on_x.apply(d)[self.A.term_rows]])
-
-    def reduced(self, force: Array) -> Array:
-        """E^T times it."""
-        if self.A.on_x is self.A:
-            return force
-        size, start = len(self.hessian), self.A.term_rows.start
-        rows = put(jnp.zeros_like(self.weights), start, force[size:])
-        return force[:size] + self.A.on_x.adjoint(rows)
-
     def definite(self, shift: Array, penalty: float) -> Array:
         """Whether H + diag(shift) is, under that penalty on the equalities."""
         shift = head(shift, len(self.hessian))
@@ -86,10 +103,57 @@ class DenseSystem(NamedTuple):
         """
 
         def column(d: Array) -> Array:
-            step = self.extended(d)
+            step = extended(self.A, d)
             bend = terms(jnp.ones_like(side)) * step if problem.h.elementwise else terms(step)
-            return self.reduced(bend + damping * step)
+            return _reduced(self.A, bend + damping * step)
 
         matrix = self.hessian + penalty * self.gram + jax.vmap(column)(identity(problem.x_of(side)))
         weights = jnp.where(binding, penalty * self.weights, 0)[problem.equalities :]
-        return self.extended(solve_definite(matrix, self.inequalities, weights, self.reduced(side)))
+        return extended(
+            self.A, solve_definite(matrix, self.inequalities, weights, _reduced(self.A, side))
+        )
+
+
+class SparseSystem(NamedTuple):
+    """The same, with the rows and z left in the matrix, since they would fill it."""
+
+    hessian: Curvature
+    A: Operator
+    weights: Array
+    metric: Array
+    target: Target
+
+    @classmethod
+    def of(
+        cls, problem: Problem, A: Operator, hessian: Curvature, metric: Array, target: Target
+    ) -> Self:
+        weights = 1 / positive_or_one(A.row_squares(metric**-0.5))
+        return cls(hessian, A, problem.on_term_rows(weights, metric), metric, target)
+
+    def bent(self, move: Array) -> Array:
+        return self.hessian.product(move)
+
+    def definite(self, shift: Array, penalty: float) -> Array:
+        """It would take a second pattern to prove that."""
+        return jnp.bool_(False)
+
+    def solve(
+        self,
+        problem: Problem,
+        terms: Callable[[Array], Array],
+        damping: Array,
+        penalty: Array,
+        binding: Array,
+        side: Array,
+    ) -> Array:
+        formed = problem.h.formed()
+        damping += jnp.where(formed, terms(formed.astype(side.dtype)), 0)
+        most = penalty * self.metric
+        whole = with_terms(self.hessian, problem.h, lambda v: jnp.where(formed, 0, terms(v)), most)
+        solver = SparseSolver(whole, self.A, side, self.target)
+        firmness = jnp.where(binding | problem.is_equality(), 1, eps(side) ** 2)
+        firmness = problem.on_term_rows(firmness, jnp.full_like(side, Semismooth.RIGID))
+        factor = solver.factor(damping, 1 / (penalty * firmness * self.weights))
+        step = solver.solve(factor, padded(_reduced(self.A, side), side.size), 0 * self.weights)
+        found = extended(self.A, problem.x_of(step.x))
+        return jnp.where(factor.definite & step.definite, found, jnp.nan)
