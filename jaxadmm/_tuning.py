@@ -440,6 +440,7 @@ class LeastSquares:
     CONTRACTION = 0.4  # of the last correction: drift along a null space would give a half
     ERROR_POWER = 1 / 3  # the last correction is at most eps to this power: 0.5% in float32,
     COARSE_POWER = 1 / 2  # or to this one, after a dense factor
+    MOST_DRIFT = 16.0  # times the answer: more needs a residual that is beyond rounding
     AIM_POWER = 0.6  # and the rounds go on towards this one, while they help
     ROUNDING_ERRORS = 16  # a residual this small may be only rounding
     SINGULAR_SHIFT_POWER = 0.2  # a null vector then comes out right to over half of its digits

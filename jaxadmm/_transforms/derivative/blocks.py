@@ -39,6 +39,13 @@ def inverse_of(h: Composite, J: Callable[[Array], Array], like: Array) -> Callab
     return product
 
 
+def in_range(h: Composite, inverse: Callable[[Array], Array], u: Array) -> Array:
+    """u without its part in the null space of J, which that inverse magnifies."""
+    if h.has_form:
+        return u
+    return jnp.where(h.formed(), u, u - eps(u) ** Derivative.BLOCK_SHIFT_POWER * inverse(u))
+
+
 def _inverted(blocks: Array, shift: float) -> Array:
     """By Gauss and Jordan, all at once: LAPACK would take them in turn. They need no pivoting."""
     width = blocks.shape[-1]

@@ -24,7 +24,7 @@ from jaxadmm._numerics.vectors import eps, identity, positive_or_one, probe
 from jaxadmm._transforms.derivative import blocks
 from jaxadmm._transforms.derivative.least_squares import Approximate, Factorise, Outcome
 from jaxadmm._transforms.derivative.system import System
-from jaxadmm._tuning import Derivative
+from jaxadmm._tuning import Derivative, Factors
 
 
 def solvers_for(problem: Problem, target: Target) -> list[type[Solver]]:
@@ -106,14 +106,18 @@ def _by_entries(build: Callable[..., Solver], problem: Problem, system: System) 
         slopes = jnp.where(problem.h.formed(), slopes, 1)
         hessian = with_terms(hessian, problem.h, lambda v: (undo(v) - v) / face.step, metric)
     solver = build(hessian, rows, columns)
+    own = (1 / slopes - 1) / face.step
+    if not problem.h.has_form:  # a stiff block's other pivots must not be lost in its rounding
+        own += Factors.DENSE_ERRORS * eps(own) * problem.h.tie(jnp.abs(solver.diagonal()))
     give = 0 if face.give is None else jnp.pad(face.give, (0, sums))
     squares = rows.row_squares(jnp.where(face.free, columns, 0)) + give
     binding = jnp.pad(weights > 0, (0, sums), constant_values=True) & (squares > 0)
 
     def factorise(shift: float) -> Approximate:
+        shift = shift**2 if problem.slacks else shift  # differences have soft modes to tell apart
         primal, dual = (max(shift, least) for least in solver.shifts())
         factor = solver.factor(
-            jnp.where(face.free, primal, rigid) * metric + (1 / slopes - 1) / face.step,
+            jnp.where(face.free, primal, rigid) * metric + own,
             jnp.where(binding, dual, rigid) * positive_or_one(squares) + give,
         )
 
@@ -121,7 +125,9 @@ def _by_entries(build: Callable[..., Solver], problem: Problem, system: System) 
             top, bottom = jnp.split(side, [columns.size])
             bottom = jnp.pad(bottom / positive_or_one(weights), (0, sums))
             step = solver.solve(factor, undo(top / (columns * slopes)), bottom)
-            u = jnp.where(face.free, undo(step.x) / (columns * slopes), 0)
+            u = jnp.where(
+                face.free, blocks.in_range(problem.h, undo, undo(step.x)) / (columns * slopes), 0
+            )
             dq = jnp.where(weights > 0, step.y[: weights.size] / positive_or_one(weights), 0)
             return jnp.concatenate([u, dq]), step.definite
 

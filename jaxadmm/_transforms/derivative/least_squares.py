@@ -42,7 +42,9 @@ class _Refinement(NamedTuple):
     rounds: Array
 
 
-def _refine(matvec: Matvec, approximate: Approximate, side: Array, power: float) -> Outcome:
+def _refine(
+    matvec: Matvec, approximate: Approximate, side: Array, power: float, seen: Matvec | None
+) -> Outcome:
     ulp = eps(side)
 
     def improve(old: _Refinement) -> _Refinement:
@@ -54,12 +56,19 @@ def _refine(matvec: Matvec, approximate: Approximate, side: Array, power: float)
             *map(jnp.abs, (found, change, side)), jnp.abs(residual) - ulp**0.5 * terms
         )
         correction = changed / positive_or_one(size)
+        met = excess <= LeastSquares.ROUNDING_ERRORS * ulp * (size + given)
+        if seen is not None:
+            moved, whole = maxima(*jnp.abs(lax.map(seen, jnp.stack([change, found]))))
+            whole = jnp.maximum(whole, given)
+            drifting = (changed <= LeastSquares.MOST_DRIFT * whole) & (old.rounds > 0)
+            correction = jnp.where(drifting, jnp.minimum(correction, moved / whole), correction)
+            met |= drifting & (excess <= ulp**0.5 * whole)
         return _Refinement(
             found=found,
             # The rounding of large equations must not hide the error in small ones.
             residual=jnp.where(jnp.abs(residual) <= ulp * terms, 0, residual),
             correction=correction,
-            met=excess <= LeastSquares.ROUNDING_ERRORS * ulp * (size + given),
+            met=met,
             healthy=healthy & (correction <= LeastSquares.CONTRACTION * old.correction),
             rounds=old.rounds + 1,
         )
@@ -87,11 +96,17 @@ def _refine(matvec: Matvec, approximate: Approximate, side: Array, power: float)
 
 
 def by_factors(
-    matvec: Matvec, factorise: Factorise, side: Array, witness: Witness, coarse: bool = False
+    matvec: Matvec,
+    factorise: Factorise,
+    side: Array,
+    witness: Witness,
+    coarse: bool = False,
+    seen: Matvec | None = None,
 ) -> Outcome:
     """Try the system as it is and, failing that, as a singular one.
 
     If the least shift is `coarse`, it and not rounding limits the answer, and more is asked.
+    `seen` gives all of a solution that matters. The rest may drift by rounding over the shift.
     """
 
     def singular(_: Outcome) -> Outcome:
@@ -99,7 +114,7 @@ def by_factors(
         return _without_null_space(matvec, approximate, side, witness)
 
     power = LeastSquares.COARSE_POWER if coarse else LeastSquares.ERROR_POWER
-    outcome = _refine(matvec, factorise(0.0), side, power)
+    outcome = _refine(matvec, factorise(0.0), side, power, seen)
     return when(~outcome[1], singular, outcome)
 
 

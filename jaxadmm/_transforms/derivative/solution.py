@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxadmm._compiling.targets import Target, on_target_in_lanes
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.schur import MatrixFreeSolver
+from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Solver
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import largest, positive_or_one
@@ -65,8 +66,10 @@ def _solve(
 
     def by_solver(kind: type[Solver]) -> Outcome:
         factorise = factors.factoriser(kind, target, problem, system, last=kind is kinds[-1])
+        # A term may hold far more rows than x has entries, some of them all but rigidly.
+        seen = system.effect if problem.slacks and kind is SparseSolver else None
         return least_squares.by_factors(
-            system.product, factorise, side, witness, kind is DenseSolver
+            system.product, factorise, side, witness, kind is DenseSolver, seen
         )
 
     outcome = 0 * side, jnp.bool_(False)

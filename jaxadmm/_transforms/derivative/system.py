@@ -63,6 +63,11 @@ class System(NamedTuple):
         bottom = self.bottom(u) if self.softness is None else self.bottom(u) - self.softness * dq
         return jnp.concatenate([self.top(u, dq), bottom])
 
+    def effect(self, vector: Array) -> Array:
+        """The move of x, and the multipliers' force on it. Neither sees dependent rows."""
+        u, dq = jnp.split(vector, [self.columns.size])
+        return jnp.concatenate([self.move(u) / self.columns, self.top(None, dq)])
+
     def side(self, dp: Array, dforce: Array, doffsets: Array) -> Array:
         top = self.columns / self.face.step * self.face.J(dp - self.face.step * dforce)
         return jnp.concatenate([top, -self.weights * doffsets])
