@@ -23,7 +23,7 @@ from jaxadmm._core.state import State, is_relative, needs_scale
 from jaxadmm._model.evaluation import Expansion, Order, Sample, request
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import anywhere, finite_or_zero
+from jaxadmm._numerics.vectors import anywhere, finite_or_zero, inverse_or_zero
 from jaxadmm._scale import aims, secants
 from jaxadmm._scale.geometry import Site, measure_geometry
 from jaxadmm._scale.limits import Limits, Measured
@@ -261,6 +261,12 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
     soon, late = 1 + count // Measurements.FOLLOW_UP, (Measurements.BACKOFF - 1) * count
     wait = jnp.where(moved & (count > 0), soon, late)
     newton_length = jnp.where(count == 0, finite_or_zero(inner.gradient / scale.metric), 0)
+    magnitudes = site.first_magnitudes
+    if (
+        problem.slacks
+    ):  # terms may keep x at zero from the start, and then f alone has a size for it
+        free = jnp.abs(inner.gradient) * inverse_or_zero(scale.curvature)
+        magnitudes = jnp.where(magnitudes > 0, magnitudes, jnp.fmin(free, scale.geometry.sizes))
     due = state.due._replace(measure=jnp.bool_(False))
     if method._refines_first(problem) or (task.resumable and method._refines(problem)):
         due = due._replace(refine=(count == 0) & method._refinement_due(iterate, Pace()))
@@ -275,7 +281,7 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
         scale=scale,
         limits=found,
         next_measurement=jnp.maximum(count + wait, Measurements.BACKOFF),
-        first_magnitudes=site.first_magnitudes,
+        first_magnitudes=magnitudes,
         origin=state.origin._replace(sizes=jnp.maximum(state.origin.sizes, jnp.abs(newton_length))),
         stats=state.spend(survey.gradients),
         due=due,

@@ -300,7 +300,7 @@ class Composite(Node):
 
         def part(term: Term, move: Array) -> Array:
             def value(point: Array) -> Array:
-                return term._value(point if term._finite else term._project(point))
+                return term._value(term._project(point))
 
             if term._is_set:
                 return jnp.zeros_like(move)

@@ -18,7 +18,16 @@ from jax import Array
 from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
-from jaxadmm._numerics.vectors import dot, dots, eps, finite_or_zero, inverse_or_zero, largest
+from jaxadmm._numerics.vectors import (
+    dot,
+    dots,
+    eps,
+    finite_or_zero,
+    huge,
+    inverse_or_zero,
+    largest,
+    put,
+)
 from jaxadmm._scale.floors import Entries, Floors, Sums, floors_of
 from jaxadmm._scale.geometry import Site
 from jaxadmm._scale.scaling import Scale
@@ -178,4 +187,18 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
     # The prox of an active term mixes its entries, and their errors.
     own = jnp.where(held, 0, tol * costs + share * hidden + excused)
     mixed = Allowances.FLOOR * problem.h.largest_beside(own, site.subgradient)
-    return jnp.maximum(tol * bend + excused, jnp.maximum(floors.limits, mixed))
+    limits = jnp.maximum(tol * bend + excused, jnp.maximum(floors.limits, mixed))
+    return with_slack_limits(problem, A, limits, tol * jnp.abs(here.gradient))
+
+
+def with_slack_limits(problem: Problem, A: Operator, limits: Array, more: Array) -> Array:
+    """The residual of z is only the rounding of its multiplier, which matters as far as x feels it.
+
+    `limits` are for stationarity, and x has `more` besides.
+    """
+    if not problem.slacks:
+        return limits
+    keenness = jnp.minimum(1 / problem.x_of(limits + more), huge(limits))
+    felt = jnp.maximum(A.on_x.row_terms(keenness)[A.term_rows], 1 / huge(limits))
+    own = jnp.maximum(problem.z_of(limits), Allowances.FLOOR / felt)
+    return put(limits, problem.layout.size, own)

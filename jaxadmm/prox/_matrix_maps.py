@@ -15,6 +15,11 @@ from jaxadmm._tracing.custom import with_jvp
 from jaxadmm.prox._decompositions import diagonal, eigh, on_diagonal, product, ratio, svd
 
 
+def _unless_kept(x: Array, values: Array, mapped: Array, image: Array) -> Array:
+    """A matrix inside its set stays exactly as it is, and so has no subgradient."""
+    return jnp.where(jnp.all(mapped == values, axis=-1, keepdims=True), x, image)
+
+
 def _symmetric_image(
     primals: tuple[Any, ...], tangents: tuple[Any, ...], values: Array, inner: Array, tied: Array
 ) -> tuple[Array, Array, Array]:
@@ -46,7 +51,8 @@ def _eigenvalues_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
 @with_jvp(_eigenvalues_jvp)
 def map_eigenvalues(term: Any, x: Array, step: Array) -> Array:
     values, basis, _ = eigh(x, False)
-    return product(basis * term._map(values, step), adjoint(basis))
+    mapped = term._map(values, step)
+    return _unless_kept(x, values, mapped, product(basis * mapped, adjoint(basis)))
 
 
 def _singular_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -77,4 +83,5 @@ def _singular_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 @with_jvp(_singular_jvp)
 def map_singular_values(term: Any, x: Array, step: Array) -> Array:
     left, values, right, _, _ = svd(x, False)
-    return product(left * term._map(values, step), right)
+    mapped = term._map(values, step)
+    return _unless_kept(x, values, mapped, product(left * mapped, right))

@@ -130,6 +130,8 @@ class Term(Node):
         return False
 
     def _project(self, x: Array) -> Array:
+        if self._finite:
+            return x
         return self._prox(x, jnp.asarray(tiny(x) ** 0.5, jnp.finfo(x.dtype).dtype))
 
     def _sample(self, key: Array, center: Array) -> Array:

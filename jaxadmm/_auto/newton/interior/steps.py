@@ -210,5 +210,6 @@ def close(context: Context, run: Run) -> Proposal:
         region=context.iterate.memory.region,
         misfit=~old.begun | ~old.progress.converged,
         settled=jnp.bool_(True),
-        suspect=progress.failed & state.phase.restoring,
+        # An envelope lets the rows hold outside its set, so that restoration never begins.
+        suspect=progress.failed & (state.phase.restoring | (not context.problem.h.has_form)),
     )
