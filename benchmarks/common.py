@@ -54,7 +54,7 @@ def peak_bytes(function: Callable[[], Any]) -> int:
 def task_of(i: Instance, tol: float = 1e-5) -> Task:
     """What `i.solve()` hands to the loop, for measuring its parts."""
     options = Options(tol=i.tolerance(tol))
-    return read_task(i.f, i.x0, i.h, Constraints(A=i.A, b=i.b), i.args, options)
+    return read_task(i.f, i.x0, i.h, Constraints(A=i.A, b=i.b), i.args, options)[0]
 
 
 def as_good(float32: bool = False) -> float:

@@ -200,9 +200,9 @@ def _judged(problem: Problem, leaves: list[Array], duals: list[Array], tol: Any)
 
     points = jax.lax.map(refine, jnp.asarray(_STEPS, x.dtype))
     best = jax.tree.map(lambda leaf: leaf[jnp.argmin(points.error)], points)
-    x, residual = (problem.layout.unflatten(problem.x_of(v)) for v in (best.x, best.residual))
+    refined, residual = (problem.layout.unflatten(problem.x_of(v)) for v in (best.x, best.residual))
     return Certificate(
-        x=x,
+        x=refined,
         objective=best.objective,
         residual=residual,
         stationarity=best.stationarity,

@@ -344,6 +344,7 @@ class Allowances:
     LEAST_ULPS = 100  # unless that would ask for x to fewer rounding errors than this
     ULPS = 32  # so many rounding errors of the terms that a gradient hides are always excused
     FLOOR = 1e-2  # an entry that vanishes is measured as this share of what its neighbours notice
+    SLACK_SHARE = 0.5  # of a variable's limit: the rounding of the terms' multipliers may add this
     HOPS = 3  # rows so many steps away may give that floor
     RESIDUE = 1e-12  # of those levels: a side this small may be a zero that was computed
     LEAST_RESIDUE = 1e-16  # and this much is excused even if h holds those variables

@@ -28,15 +28,15 @@ _WHOLE = {"evidence", "invariance", "verdict"}  # nothing of `Auto` is patched, 
 # What each other file keeps or leaves out. `test_default_flags` compiles all of it, as users do.
 _MERGED = {"auto", "kernels", "levels", "prox"}
 _FIRST_ORDER = {
-    "batch_helper", "composition", "derivatives", "fresh_values", "inputs", "objectives",
+    "batch_helper", "composition", "derivatives", "fresh_values", "front", "inputs", "objectives",
     "problems",
 }  # fmt: skip
 _SEARCHED = {"auto", "budgets", "kernels", "nonlinear", "program", "restoration", "saddles"}
 _UNDIAGNOSED = {
-    "accelerators", "auto", "composition", "fits", "fresh_values", "linear", "mixed_models",
-    "objectives", "paper_blocks", "power_flow", "problems", "progress", "properties",
-    "row_derivatives", "saddles", "sharding", "smoothing", "sparse", "steep", "transcription",
-    "whatever_jax_allows",
+    "accelerators", "auto", "composition", "fits", "fresh_values", "front", "linear",
+    "mixed_models", "objectives", "paper_blocks", "power_flow", "problems", "progress",
+    "properties", "row_derivatives", "saddles", "sharding", "smoothing", "sparse", "steep", "terms",
+    "transcription", "whatever_jax_allows",
 }  # fmt: skip
 
 

@@ -274,24 +274,31 @@ def by_clarabel(structure, p):
     return problem.value, x.value
 
 
+def parts_of(terms):
+    """Each term, and its k as a function."""
+    found = jax.tree.leaves(terms, lambda node: isinstance(node, prox.Term) or hasattr(node, "k"))
+    return [(v.term, as_function(v.k)) if hasattr(v, "k") else (v, lambda x: x) for v in found]
+
+
+def as_function(k):
+    if callable(k):
+        return k
+    return lambda x: jnp.atleast_2d(k.toarray() if scipy.sparse.issparse(k) else k) @ x
+
+
 def disguised(arguments, units, worth):
     """The same problem in x times `units`, with its objective times `worth`. h joins the terms."""
 
-    def rescaled(term):
-        term, k = (term.term, term.k) if hasattr(term, "term") else (term, lambda x: x)
-        if hasattr(term, "weight"):
-            term = dataclasses.replace(term, weight=worth * term.weight)
-        return term.of(in_units(k))
-
     def in_units(k):
-        if callable(k):
-            return lambda x: k(x / units)
-        return (k.toarray() if scipy.sparse.issparse(k) else k) / units
+        return lambda x: as_function(k)(x / units)
 
-    given = [arguments.get(name) for name in ("h", "terms")]
-    terms = jax.tree.leaves(
-        given, lambda node: isinstance(node, prox.Term) or hasattr(node, "term")
-    )
+    def rescaled(term):
+        weighted = hasattr(term, "weight")
+        return dataclasses.replace(term, weight=worth * term.weight) if weighted else term
+
+    parts = parts_of([arguments.get("h"), arguments.get("terms")])
     changed = {name: in_units(arguments[name]) for name in ("A", "A_ub") if name in arguments}
-    f = arguments["f"] and (lambda x: worth * arguments["f"](x / units))
-    return arguments | changed | {"f": f, "h": None, "terms": list(map(rescaled, terms))}
+    changed["f"] = arguments["f"] and (lambda x: worth * arguments["f"](x / units))
+    return (
+        arguments | changed | {"h": None, "terms": [rescaled(t).of(in_units(k)) for t, k in parts]}
+    )

@@ -49,6 +49,7 @@ def test_imports_run_one_way():
         ["_sparse", "prox"],
     ]
     layers += [["_model"], ["_scale"], ["_core"], ["_linear"], ["_auto", "_paper"], ["_transforms"]]
+    layers += [["_front"]]
     height = {name: i for i, names in enumerate([*layers, ["_solve"]]) for name in names}
     for path in (ROOT / "jaxadmm").glob("*/**/*.py"):
         own = path.relative_to(ROOT / "jaxadmm").parts[0]

@@ -199,7 +199,7 @@ def test_optimised_code_takes_over_at_the_same_step_on_any_clock(monkeypatch):
 
 def test_only_cheap_steps_start_unoptimised():
     def steps(f, size):
-        task = read_task(f, np.ones(size), None, Constraints(), (), Options())
+        task = read_task(f, np.ones(size), None, Constraints(), (), Options())[0]
         return host._brief_steps(task.problem)
 
     def looped(x):

@@ -213,7 +213,7 @@ def test_a_lambda_for_odeint_compiles_nothing_again_unless_it_differs():
             end = odeint(lambda y, t, k: -gain(k) * y, jnp.ones(1), jnp.array([0.0, 1]), x[0])
             return (end[-1, 0] - 0.5) ** 2
 
-        return read_task(f, np.ones(1), None, Constraints(), (), Options()).problem
+        return read_task(f, np.ones(1), None, Constraints(), (), Options())[0].problem
 
     same, again, other = (jax.tree.structure(decay(gain)) for gain in (jnp.exp, jnp.exp, jnp.sinh))
     assert same == again != other

@@ -53,7 +53,7 @@ def test_resuming(method):
 @pytest.mark.parametrize("name", ["auto", "cut short", "adapt"])
 def test_a_solution_pickled_in_format_1(name):
     stored = pickle.loads((ROOT / "tests" / "data" / "solutions_v1.pickle").read_bytes())[name]
-    assert stored.multipliers_g is stored.multipliers_g_ub is None
+    assert stored.multipliers_g is stored.multipliers_g_ub is stored.z is None
     assert stored.success == (name != "cut short")
     assert jaxadmm.Status(int(stored.status)).name in repr(stored)
     assert stored.history.iteration.max() == stored.stats.iterations

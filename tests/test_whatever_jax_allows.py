@@ -64,7 +64,7 @@ def test_patterns_cover_the_derivatives_that_jax_takes(rows, x64):
 
     with jax.enable_x64(x64):
         x, order = np.linspace(1, 2, 60), np.random.default_rng(0).permutation(60)  # of int64
-        problem = read_task(f, x, None, Constraints(g=g), (order,), Options()).problem
+        problem = read_task(f, x, None, Constraints(g=g), (order,), Options())[0].problem
         jacobian, hessian = (
             np.array(
                 lax.map(lambda v, h=h: jax.jvp(lambda x: h(x, order), (x,), (v,))[1], np.eye(60))
@@ -130,7 +130,7 @@ def test_a_complex_residual_that_vanishes_keeps_its_curvature(name):
     def f(x):
         return SQUARED_MODULI[name]((1 + 2j) * x).sum()
 
-    problem = read_task(f, np.zeros(3), None, Constraints(), (), Options()).problem
+    problem = read_task(f, np.zeros(3), None, Constraints(), (), Options())[0].problem
     close(problem.smooth(TARGET), 5 * TARGET @ TARGET)
     close(jax.jit(jax.hessian(problem.smooth))(np.zeros(3)), 10 * np.eye(3))
 

@@ -101,7 +101,7 @@ def _traced(
         h=own,
         A=operator,
         b=side,
-        sections=Sections(*(nest.layout for nest in nests), curved),  # type: ignore[call-arg, arg-type]
+        sections=Sections._make([*(nest.layout for nest in nests), curved]),
         layout=x.layout,
     )
     return problem, terms.phi, Front(x=x.nest, rows=nests, concave=terms.concave)

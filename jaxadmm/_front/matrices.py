@@ -104,9 +104,8 @@ def _read_matrix(name: str, A: Any, columns: int, owner: str, dtype: Any, part: 
     elif hasattr(A, "tocoo"):
         A = A.reshape(-1, A.shape[-1]).tocsr().tocoo()
         indices = (index.astype(np.int32, copy=False) for index in (A.row, A.col))
-        operator = Sparse(
-            tuple(map(int, A.shape)), checks.cast(name, part(A.data), dtype), *indices
-        )  # type: ignore[arg-type]
+        shape = int(A.shape[0]), int(A.shape[1])
+        operator = Sparse(shape, checks.cast(name, part(A.data), dtype), *indices)
     else:
         A = checks.cast(name, part(checks.array(name, A)), dtype)
         if A.ndim > 2:

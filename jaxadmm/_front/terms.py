@@ -106,7 +106,7 @@ def read_terms(terms: Any, args: Any, x: Variables) -> Terms:
         argument = f"terms{jax.tree_util.keystr(path)}"
         block = _read_rows(argument, entry, args, x)
         term, name = (entry.term, "k(x)") if isinstance(entry, Composed) else (entry, "x0")
-        term = _bound(argument, term, name, *block.nest.shapes, *block.nest.paired, x)  # type: ignore[call-arg]
+        term = _bound(argument, term, name, block.nest.shapes[0], block.nest.paired[0], x)
         blocks.append(block)
         if block.operator and block.nest.size:
             (shape,) = block.nest.layout.shapes

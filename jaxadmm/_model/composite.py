@@ -232,7 +232,7 @@ class Composite(Node):
         """`x`, with zeros where the prox makes no rounding error, as inside a set."""
 
         def part(term: Term, x: Array, subgradient: Array) -> Array:
-            return term._inexact(x, _per_copy(term, jnp.abs(subgradient)) != 0)
+            return term._inexact(x, subgradient, _per_copy(term, jnp.abs(subgradient)) != 0)
 
         return self._join(self._each(part, x, subgradient))
 

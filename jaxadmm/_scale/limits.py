@@ -188,10 +188,10 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
     own = jnp.where(held, 0, tol * costs + share * hidden + excused)
     mixed = Allowances.FLOOR * problem.h.largest_beside(own, site.subgradient)
     limits = jnp.maximum(tol * bend + excused, jnp.maximum(floors.limits, mixed))
-    return with_slack_limits(problem, A, limits, tol * jnp.abs(here.gradient))
+    return _with_slacks(problem, A, limits, tol * jnp.abs(here.gradient))
 
 
-def with_slack_limits(problem: Problem, A: Operator, limits: Array, more: Array) -> Array:
+def _with_slacks(problem: Problem, A: Operator, limits: Array, more: Array) -> Array:
     """The residual of z is only the rounding of its multiplier, which matters as far as x feels it.
 
     `limits` are for stationarity, and x has `more` besides.
@@ -199,6 +199,8 @@ def with_slack_limits(problem: Problem, A: Operator, limits: Array, more: Array)
     if not problem.slacks:
         return limits
     keenness = jnp.minimum(1 / problem.x_of(limits + more), huge(limits))
-    felt = jnp.maximum(A.on_x.row_terms(keenness)[A.term_rows], 1 / huge(limits))
-    own = jnp.maximum(problem.z_of(limits), Allowances.FLOOR / felt)
-    return put(limits, problem.layout.size, own)
+    felt = A.on_x.row_terms(keenness)
+    alone = put(jnp.zeros_like(felt), A.term_rows.start, inverse_or_zero(felt)[A.term_rows])
+    together = largest(jnp.sqrt(A.on_x.column_squares(alone)) * keenness)
+    own = jnp.where(felt > 0, Allowances.SLACK_SHARE * alone / jnp.maximum(together, 1), jnp.inf)
+    return put(limits, problem.layout.size, jnp.fmax(problem.z_of(limits), own[A.term_rows]))

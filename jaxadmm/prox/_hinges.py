@@ -31,7 +31,7 @@ class TwoSlopes(Term):
         below, above = self._slopes()
         return Form(kink=(above - below) / 2, slope=(above + below) / 2)
 
-    def _inexact(self, x: Array, pushed: Array) -> Array:
+    def _inexact(self, x: Array, subgradient: Array, pushed: Array) -> Array:
         return jnp.where(jnp.where(x > 0, *self._slopes()[::-1]) == 0, 0, x)
 
     def _invalid(self, shape: Shape) -> Any:

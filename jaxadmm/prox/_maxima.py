@@ -44,6 +44,7 @@ class Max(Weighted):
     """weight * max(x) for each copy."""
 
     _signed: ClassVar[bool] = True
+    _selective: ClassVar[bool] = True
 
     def _prox(self, x: Array, step: Array) -> Array:
         return cut_top(x, step * self.weight)
@@ -56,6 +57,7 @@ class LInf(Weighted):
     """weight * max(|x|) for each copy."""
 
     _unordered: ClassVar[bool] = True
+    _selective: ClassVar[bool] = True
 
     def _prox(self, x: Array, step: Array) -> Array:
         return cut_magnitudes(x, step * self.weight)
@@ -76,6 +78,7 @@ class SumLargest(Term):
 
     _finite: ClassVar[bool] = True
     _signed: ClassVar[bool] = True
+    _selective: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.require("k", self.k, lambda v: v <= 0, "positive")

@@ -40,6 +40,7 @@ class Term(Node):
     _weighted: ClassVar[bool] = False  # a set that couples entries, with `_weighted_prox`
     _curved: ClassVar[bool] = False  # and it is no polyhedron
     _exact: ClassVar[bool] = False  # the prox makes no rounding error
+    _selective: ClassVar[bool] = False  # nor on the entries of a copy that it does not move
     _concave: ClassVar[bool] = False  # `_smooth` is not zero
     _finite: ClassVar[bool] = False  # its domain is the whole space
     _signed: ClassVar[bool] = False  # its value can be negative
@@ -111,10 +112,15 @@ class Term(Node):
         """The part that the value accounts for. The rest is a reaction, and can have any size."""
         return jnp.zeros_like(subgradient) if self._is_set else subgradient
 
-    def _inexact(self, x: Array, pushed: Array) -> Array:
-        """x, with zeros where the prox makes no rounding error. `pushed` marks a subgradient."""
+    def _inexact(self, x: Array, subgradient: Array, pushed: Array) -> Array:
+        """x, with zeros where the prox makes no rounding error.
+
+        `pushed` marks the copies whose subgradient is not zero.
+        """
         if self._exact:
             return jnp.zeros_like(x)
+        if self._selective:
+            return jnp.where(pushed & (subgradient == 0), 0, x)
         return jnp.where(pushed, x, 0) if self._is_set else x
 
     def _smooth(self, x: Array) -> Array:

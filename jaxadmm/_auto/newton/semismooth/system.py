@@ -72,7 +72,7 @@ class DenseSystem(NamedTuple):
         weights = problem.on_term_rows(1 / positive_or_one((A * A) @ (1 / own)), metric)
         return cls(
             hessian=hessian,
-            A=operator if problem.slacks else Dense(A.shape, A),
+            A=operator if problem.slacks else Dense(operator.shape, A),
             weights=weights,
             gram=A[:count].T @ (weights[:count, None] * A[:count]),
             inequalities=A[problem.equalities :],
@@ -146,7 +146,7 @@ class SparseSystem(NamedTuple):
         binding: Array,
         side: Array,
     ) -> Array:
-        formed = problem.h.formed()
+        formed = jnp.asarray(problem.h.formed())
         damping += jnp.where(formed, terms(formed.astype(side.dtype)), 0)
         most = penalty * self.metric
         whole = with_terms(self.hessian, problem.h, lambda v: jnp.where(formed, 0, terms(v)), most)
