@@ -349,6 +349,7 @@ class Allowances:
     RESIDUE = 1e-12  # of those levels: a side this small may be a zero that was computed
     LEAST_RESIDUE = 1e-16  # and this much is excused even if h holds those variables
     LEAST_WORK = 1e-14  # of the rows' priced terms: less work than this is that of computed zeros
+    DECOMPOSITION_ERRORS = 4  # of a matrix's norm, in each entry of its prox
     HIDDEN_ERRORS = 4  # of rounding, in each residual of a sum of squares
 
 

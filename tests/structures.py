@@ -134,8 +134,8 @@ def structures(seed=0, size=1):
     )
     add(
         "two-sided rows",
-        lambda p: {"f": near(w), "terms": prox.Box(-0.5, 0.5 * p).of(X), "A": np.ones(n), "b": 0.2},
-        lambda x, p: (far(x, w), [X @ x >= -0.5, X @ x <= 0.5 * p, cp.sum(x) == 0.2]),
+        lambda p: {"f": near(w), "terms": prox.Box(-0.7, 0.5 * p).of(X), "A": np.ones(n), "b": 0.2},
+        lambda x, p: (far(x, w), [X @ x >= -0.7, X @ x <= 0.5 * p, cp.sum(x) == 0.2]),
     )
     add(
         "turnover",

@@ -165,3 +165,11 @@ def test_a_kink_in_f_is_shown_its_term(smooth):
     assert ("terms=prox.Pinball(q).of(k)" in solution.message) != smooth
     assert ("raise max_steps" in solution.message) == smooth
     assert "FPADMM" not in solution.message and "L1" not in solution.message
+
+
+def test_so_is_a_norm_that_starts_at_its_kink():
+    def f(x):
+        return near(x, TARGET) + jnp.linalg.norm(D @ x)
+
+    solution = jaxadmm.solve(f, np.zeros(3))
+    assert solution.status == Status.NONFINITE and "terms=prox.GroupL2()" in solution.message

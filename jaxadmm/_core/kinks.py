@@ -62,7 +62,7 @@ def _asking(state: State, search: _Bisection) -> Paused:
     place = jnp.where(visits == 0, low, jnp.where(visits == 1, high, (low + high) / 2))
     ended = search.found | (0.5 ** visits.astype(low.dtype) < eps(low) ** Kinks.FINEST_POWER)
     order = jnp.where(ended, Order.NOTHING, Order.GRADIENT)
-    x = state.iterate.x + place * search.move
+    x = state.stop + place * search.move
     return search, request(x, state.candidate.multipliers, order)
 
 
@@ -70,7 +70,7 @@ def _asking(state: State, search: _Bisection) -> Paused:
 def _begin(problem: Problem, state: State) -> Paused:
     one, none = jnp.ones_like(state.at.value), jnp.int32(0)
     search = _Bisection(
-        move=_segment(problem, state.iterate.x, state.scale.geometry.sizes),
+        move=_segment(problem, state.stop, state.scale.geometry.sizes),
         ends=(-one, Kinks.LOPSIDED * one),
         slopes=(one, one),
         visits=none,
@@ -83,7 +83,7 @@ def _begin(problem: Problem, state: State) -> Paused:
 @stage
 def _halve(state: State, gradient: Array, old: _Bisection) -> Paused:
     (low, high), (first, last), halving = old.ends, old.slopes, old.visits >= 2
-    terms = jnp.abs(gradient) + state.scale.curvature * jnp.abs(state.iterate.x)
+    terms = jnp.abs(gradient) + state.scale.curvature * jnp.abs(state.stop)
     slope, noise = dots((gradient, old.move), (terms, jnp.abs(old.move)))
     lower = jnp.where(halving, jnp.abs(slope - first) > jnp.abs(last - slope), old.visits == 1)
     middle = (low + high) / 2

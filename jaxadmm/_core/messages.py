@@ -87,6 +87,8 @@ def message(status: str, reason: int, kinked: bool, rows: list[str], hints: Hint
     """`kinked` says that f is, and `rows` are the names of those at fault."""
     if status == "INFEASIBLE":
         return _infeasible(rows, hints)
+    if status == "NONFINITE" and kinked and Hint.NORM in hints:
+        return f"The gradient of f is NaN, as a norm's is at zero. {_kink(True, [], Hint.NORM)}"
     if status not in ("MAX_ITER", "STALLED"):
         return _PLAIN[status]
     budget = {Reason.STEPS.value: "max_steps", Reason.SECONDS.value: "max_seconds"}.get(reason)

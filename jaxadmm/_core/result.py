@@ -10,6 +10,7 @@ from jaxadmm._core.messages import Reason
 from jaxadmm._core.solution import MULTIPLIERS, Cause, Midway, Resume, Solution, Source, Status
 from jaxadmm._core.state import State
 from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import anywhere
 from jaxadmm._scale.rows import Rows
 from jaxadmm._tracing.control import select, typed_as, when
 
@@ -82,11 +83,16 @@ def _cause(problem: Problem, state: State) -> Cause:
     status, reason, no = state.status, jnp.int32(Reason.USUAL), jnp.bool_(False)
     blamed = state.conflict & (status == Status.INFEASIBLE.value)
     if kinks.possible_in_rows(problem):
-        x, sizes = state.iterate.x, state.scale.geometry.sizes
+        x, sizes = state.stop, state.scale.geometry.sizes
         blamed = when(state.laboured, lambda _: kinks.kinked_row(problem, x, sizes), blamed)
     if state.budget is not None:
         reason = jnp.where(_ran_out(state), state.budget.reason, reason)
-    kinked = no if state.kink is None else state.kink.found
+    kinked = no
+    if state.kink is not None:  # at its kink, JAX gives a norm the gradient NaN
+        at, broken = state.at, status == Status.NONFINITE.value
+        kinked = state.kink.found | (
+            broken & jnp.isfinite(at.value) & anywhere(jnp.isnan(at.gradient))
+        )
     return Cause(reason=reason, rows=blamed, kinked=kinked, hints=None)
 
 

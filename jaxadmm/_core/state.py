@@ -133,6 +133,11 @@ class State(NamedTuple):
         return cut_short | (status == Status.STALLED.value)
 
     @property
+    def stop(self) -> Array:
+        """Where it ended. A budget can end Newton steps before the iterate has their point."""
+        return jnp.where(self.spent, self.candidate.x, self.iterate.x)
+
+    @property
     def seeks_kink(self) -> Array:
         """Likewise."""
         assert self.kink is not None

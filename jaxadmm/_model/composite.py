@@ -191,6 +191,10 @@ class Composite(Node):
         """The entries that a term joins to others."""
         return self._entries([not term._elementwise for term in self.terms])
 
+    def rotated(self) -> np.ndarray:
+        """The entries that the prox puts together from a decomposition."""
+        return self._entries([term._rotated for term in self.terms])
+
     def polyhedral(self) -> np.ndarray:
         """Entries on which the prox's Jacobian is known to be a projector."""
         return self._entries([term._weighted and not term._curved for term in self.terms])

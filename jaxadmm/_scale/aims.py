@@ -12,7 +12,15 @@ from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, inverse_or_zero, largest, maxima
 from jaxadmm._scale.geometry import Site
-from jaxadmm._scale.limits import Allowance, Limits, Measured, Norms, noise_of, term_norms
+from jaxadmm._scale.limits import (
+    Allowance,
+    Limits,
+    Measured,
+    Norms,
+    noise_of,
+    term_norms,
+    with_rotations,
+)
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._scale.secants import Secants, by_curvature, curvature_share
 from jaxadmm._tuning import Aims, Allowances
@@ -92,4 +100,8 @@ def recalled(
 def measured(problem: Problem, tol: Array, found: Measured) -> Limits:
     site, here, A, sides, scale, secants = found
     lengths = jnp.sqrt(A.row_squares(scale.geometry.sizes))
-    return _guessed(problem, tol, site, scale, here, term_norms(A, sides, site), lengths, secants)
+    guess = _guessed(problem, tol, site, scale, here, term_norms(A, sides, site), lengths, secants)
+    certified, aimed = (
+        with_rotations(problem, tol, found, v) for v in (guess.certified, guess.aimed)
+    )
+    return guess._replace(certified=certified, aimed=aimed)

@@ -101,7 +101,21 @@ def limits_at(problem: Problem, tol: Array, found: Measured) -> tuple[Allowance,
         stationarity=_column_limits(problem, tol, found, floors.levels),
         rows=jnp.minimum(jnp.maximum(tol * terms, floors.limits), _row_caps(tol, found, terms)),
     )
-    return allowance, floors.levels
+    return with_rotations(problem, tol, found, allowance), floors.levels
+
+
+def with_rotations(problem: Problem, tol: Array, found: Measured, old: Allowance) -> Allowance:
+    """No row is asked for digits that a decomposition cannot give to a small entry of its matrix.
+
+    That error is excused, but not beyond `tol` of the matrix's largest entry.
+    """
+    if not problem.h.rotated().any():
+        return old
+    x, subgradient = found.site.x, found.site.subgradient
+    rounding = Allowances.DECOMPOSITION_ERRORS * eps(x) * jnp.sqrt(problem.h.totals(x * x))
+    errors = jnp.minimum(rounding, tol * problem.h.largest_beside(jnp.abs(x), subgradient))
+    excused = found.jacobian.row_terms(jnp.where(problem.h.rotated(), errors, 0))
+    return old._replace(rows=jnp.maximum(old.rows, excused))
 
 
 def _row_caps(tol: Array, found: Measured, terms: Array) -> Array:

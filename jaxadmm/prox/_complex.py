@@ -22,6 +22,7 @@ class Paired(Term):
     _concave = _inherited("_concave")
     _finite = _inherited("_finite")
     _selective = _inherited("_selective")
+    _rotated = _inherited("_rotated")
     _signed = _inherited("_signed")
     _shared = _inherited("_shared")
     _is_set = _inherited("_is_set")

@@ -21,6 +21,7 @@ class Spectral(Term):
     """A matrix term. Values travel as rows, shape (..., 1, k), to match the parameters' rank."""
 
     _ndim: ClassVar[int] = 2
+    _rotated: ClassVar[bool] = True
     _unordered: ClassVar[bool] = True
 
     def _map(self, values: Array, step: Array) -> Array:

@@ -41,6 +41,7 @@ class Term(Node):
     _curved: ClassVar[bool] = False  # and it is no polyhedron
     _exact: ClassVar[bool] = False  # the prox makes no rounding error
     _selective: ClassVar[bool] = False  # nor on the entries of a copy that it does not move
+    _rotated: ClassVar[bool] = False  # each entry of the prox has the rounding of its whole copy
     _concave: ClassVar[bool] = False  # `_smooth` is not zero
     _finite: ClassVar[bool] = False  # its domain is the whole space
     _signed: ClassVar[bool] = False  # its value can be negative

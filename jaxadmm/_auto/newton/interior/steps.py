@@ -45,6 +45,9 @@ class Run(NamedTuple):
 
 def budget(problem: Problem, recipe: Recipe) -> Budget:
     """First-order steps are blind to the rows' curvature, and a sparse factor is often cheap."""
+    if problem.slacks and problem.A.linear and not problem.h.has_form:
+        # Each product of such a step goes through a prox, and one step takes hundreds.
+        return Budget(at_once=False, wait=InteriorPoint.ADVANCE, advance=InteriorPoint.ADVANCE)
     at_once = not problem.A.linear or solver_for(problem, recipe.target) is SparseSolver
     return Budget(
         at_once=at_once,
