@@ -150,7 +150,7 @@ class Multipliers:
     LAST_STEP = 0.1  # scaled length of the last prox, which gives the candidate
     FLAT_SLOPE = 0.01  # the line search ends at this share of the first slope
     ROUNDING_ERRORS = 4  # in the result of a prox
-    BISECTIONS, PLUNGE = 4, 32.0  # after so many that all overshot, a trial is this much shorter
+    BISECTIONS, PLUNGE = 10, 64.0  # after so many that all overshot, a trial is this much shorter
     MOST_TRIALS = 30  # even by bisection, these leave a step right to nine digits
 
 

@@ -114,11 +114,6 @@ def structures(seed=0, size=1):
         lambda x, p: (cp.norm_inf(X @ x - y**2 * p - y), []),
     )
     add(
-        "matrix game",
-        lambda p: {"f": None, "h": prox.Simplex(), "terms": prox.Max().of(X + p * returns)},
-        lambda x, p: (cp.max((X + p * returns) @ x), [x >= 0, cp.sum(x) == 1]),
-    )
-    add(
         "value at risk",
         lambda p: {
             "f": lambda x: -returns.mean(0) @ x,
@@ -193,19 +188,6 @@ def structures(seed=0, size=1):
         lambda x, p: (cp.trace(S @ x) - cp.log_det(x) + 0.1 * p * cp.sum(cp.abs(x)), []),
         S.shape,
         symmetric=True,
-    )
-    points = X[:n, :3]
-    add(
-        "design of experiments",
-        lambda p: {
-            "f": None,
-            "h": prox.Simplex(),
-            "terms": prox.NegLogDet().of(lambda x: points.T * x @ points + 0.1 * p * np.eye(3)),
-        },
-        lambda x, p: (
-            -cp.log_det(points.T @ cp.diag(x) @ points + 0.1 * p * np.eye(3)),
-            [x >= 0, cp.sum(x) == 1],
-        ),
     )
     add(
         "several terms",

@@ -116,9 +116,9 @@ CASES = {
         lambda x, p: p * WEIGHTS @ np.maximum(x, 0),
     ),
     "Pinball": Case(
-        lambda p: prox.Pinball(p, 2 * p),
-        lambda x, t, p: x - np.clip(x, 2 * t * p * (p - 1), 2 * t * p * p),
-        lambda x, p: 2 * p * np.maximum(p * x, (p - 1) * x).sum(),
+        lambda p: prox.Pinball(p / 2, p),
+        lambda x, t, p: x - np.clip(x, t * p * (p / 2 - 1), t * p * p / 2),
+        lambda x, p: p * np.maximum(p / 2 * x, (p / 2 - 1) * x).sum(),
     ),
     "LInf": Case(prox.LInf, without_top, lambda x, p: p * norm(x, np.inf)),
     "Max": Case(prox.Max, lambda x, t, p: x - fill(x, t * p), lambda x, p: p * x.max()),

@@ -29,6 +29,7 @@ AFFINE = {
     "masks": lambda x: jnp.where(M > 0, jnp.diag(x), 1).at[0, 1].add(x[2]),
     "solve": lambda x: jnp.linalg.solve(M, x + 1),
     "loop": rollout,
+    "data with a rule": lambda x: x * jax.nn.relu(M[0]),
 }
 CURVED = {
     "product": lambda x: x * x[0],

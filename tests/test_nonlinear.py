@@ -235,7 +235,7 @@ def test_a_function_with_only_a_reverse_rule_and_a_root_at_a_bound():
         ({"g": lambda x: x @ x == 1}, "not their comparison"),
         ({"g_ub": lambda x: None}, "g_ub must return"),
         ({"g_ub": lambda x: "x"}, "g_ub must return"),
-        ({"g": lambda x: x * 1j}, "complex"),
+        ({"g_ub": lambda x: x * 1j}, "complex"),
         ({"g": lambda x: np.exp(x)}, "g passes a JAX value to NumPy"),
         ({"A_ub": lambda x: x @ x, "b_ub": 1}, "as g_ub"),
         ({"g": jnp.sin, "method": jaxadmm.AdaptADMM()}, r"method=jaxadmm.Auto\(\)"),

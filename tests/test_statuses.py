@@ -1,5 +1,7 @@
 """A solve that cannot succeed stops soon, says why, and returns its best point."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +77,9 @@ def test_nan(run, change):
 def test_an_unreachable_tolerance(run, tol):
     solution = run(tol=tol)
     stopped(solution, Status.STALLED)
-    assert "x64" in solution.message
+    assert "Loosen tol." in solution.message and "FPADMM" not in solution.message
+    narrow = dataclasses.replace(solution, objective=np.float32(solution.objective))
+    assert "x64" in narrow.message and "x64" not in solution.message
     close(solution.x, ANSWER)
 
 

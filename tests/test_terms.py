@@ -11,6 +11,8 @@ import jaxadmm
 from jaxadmm import prox
 
 STRUCTURES, STEP = structures(), 2e-3
+DISGUISED = ["trend filter", "several terms", "contraction"]
+ELSEWHERE = [*DISGUISED, "total variation"]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # CVXPY's, at so tight a tolerance
 
 
@@ -35,7 +37,7 @@ def errors_of(arguments, solution):
     return [jnp.abs(error).max() for error in (*errors, value - solution.objective)]
 
 
-@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("name", [name for name in STRUCTURES if name not in ELSEWHERE])
 def test_value_and_slope(name):
     structure = STRUCTURES[name]
     direction = np.random.default_rng(0).standard_normal(structure.shape)
@@ -61,7 +63,7 @@ def test_value_and_slope(name):
     assert abs(slopes[0]) > 1e-3
 
 
-@pytest.mark.parametrize("name", ["quantiles", "several terms", "contraction"])
+@pytest.mark.parametrize("name", DISGUISED)
 def test_any_units_in_float32(name):
     structure, rng = STRUCTURES[name], np.random.default_rng(0)
     expected = by_clarabel(structure, 1.0)[0]

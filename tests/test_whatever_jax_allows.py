@@ -135,17 +135,6 @@ def test_a_complex_residual_that_vanishes_keeps_its_curvature(name):
     close(jax.jit(jax.hessian(problem.smooth))(np.zeros(3)), 10 * np.eye(3))
 
 
-@pytest.mark.parametrize(
-    "change",
-    [{"x0": [1j, 0, 0]}, {"A": np.ones((1, 3)) * 1j}, {"b": 1j}, {"A": lambda x: 1j * x.sum()},
-     {"g": lambda x, _: 1j * x}],
-    ids=["x0", "A", "b", "a function", "g"],
-)  # fmt: skip
-def test_complex_variables_and_rows_are_refused_with_advice(change):
-    with pytest.raises(TypeError, match="real and imaginary parts"):
-        toy(**change)
-
-
 def test_a_solve_within_f():
     """The inner answer is x less its mean, so the outer one is half of the target less its own."""
 

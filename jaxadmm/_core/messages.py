@@ -113,7 +113,7 @@ _PLAIN = {
         "that have grown."
     ),
     "NONFINITE": (
-        "The data, a function or its gradient gave NaN or infinity. Check the inputs, and that "
+        "The data, f, g, g_ub, a k or a gradient gave NaN or infinity. Check the inputs, and that "
         "each function is defined wherever h lets x go."
     ),
 }
