@@ -111,3 +111,16 @@ def test_multipliers_that_cancel_excuse_nothing():
     assert passes(np.ones(2), 0) and passes(np.ones(2), 1)
     for skew in (0, 1e6, 1e9, 1e12):
         assert not passes(np.array([1.01, 1 / 1.01]), skew)
+
+
+def test_a_small_entry_is_excused_only_the_rounding_of_its_matrix():
+    rng = np.random.default_rng(0)
+    u, v = rng.standard_normal((2, 20)) * np.logspace(-2, 0, 20)
+    M, prices = np.outer(u, v), -np.outer(u, v) / np.linalg.norm(u) / np.linalg.norm(v)
+
+    def passes(b):
+        return jaxadmm.certify(None, M, prices, h=prox.NuclearNorm(), A=lambda x: x, b=b).success
+
+    with jax.enable_x64(False):
+        assert passes(M + 1e-7 * (np.abs(M) < 1e-4))
+        assert not passes(M + 1e-5 * (np.abs(M) < 1e-4))

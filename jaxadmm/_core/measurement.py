@@ -262,9 +262,8 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
     wait = jnp.where(moved & (count > 0), soon, late)
     newton_length = jnp.where(count == 0, finite_or_zero(inner.gradient / scale.metric), 0)
     magnitudes = site.first_magnitudes
-    if (
-        problem.slacks
-    ):  # terms may keep x at zero from the start, and then f alone has a size for it
+    if problem.slacks:
+        # Terms may keep x at zero from the start, and then only f has a size for it.
         free = jnp.abs(inner.gradient) * inverse_or_zero(scale.curvature)
         magnitudes = jnp.where(magnitudes > 0, magnitudes, jnp.fmin(free, scale.geometry.sizes))
     due = state.due._replace(measure=jnp.bool_(False))

@@ -36,6 +36,19 @@ class Hint(enum.IntFlag):
     SPECTRAL = 1024
 
 
+_PLAIN = {
+    "CONVERGED": "Both residuals meet the tolerance.",
+    "UNBOUNDED": (
+        "The objective keeps falling as x grows. Check the signs in it, or bound the entries of x "
+        "that have grown."
+    ),
+    "NONFINITE": (
+        "The data, f, g, g_ub, a k or a gradient gave NaN or infinity. Check the inputs, and that "
+        "each function is defined wherever h lets x go."
+    ),
+}
+
+
 class _Cure(NamedTuple):
     primitives: set[str]
     in_f: str
@@ -91,39 +104,27 @@ def message(status: str, reason: int, kinked: bool, rows: list[str], hints: Hint
         return f"The gradient of f is NaN, as a norm's is at zero. {_kink(True, [], Hint.NORM)}"
     if status not in ("MAX_ITER", "STALLED"):
         return _PLAIN[status]
-    budget = {Reason.STEPS.value: "max_steps", Reason.SECONDS.value: "max_seconds"}.get(reason)
-    if status == "STALLED":
-        head, advice = "The residuals stopped falling short of the tolerance.", _stalled(hints)
-    else:
-        resume = "Resume again" if Hint.WARM in hints else "Resume with warm_start=solution"
-        head, advice = (
-            "max_iter sweeps were not enough.",
-            f"{resume}, raise max_iter, or loosen tol.",
-        )
-        if budget:
-            head = f"{budget} ran out, and x is the latest point."
-            advice = f"{resume}, or raise {budget}."
+    head, advice = _stalled(hints) if status == "STALLED" else _ran_out(reason, hints)
     return f"{head} {_kink(kinked, rows, hints) if kinked or rows else advice}"
 
 
-_PLAIN = {
-    "CONVERGED": "Both residuals meet the tolerance.",
-    "UNBOUNDED": (
-        "The objective keeps falling as x grows. Check the signs in it, or bound the entries of x "
-        "that have grown."
-    ),
-    "NONFINITE": (
-        "The data, f, g, g_ub, a k or a gradient gave NaN or infinity. Check the inputs, and that "
-        "each function is defined wherever h lets x go."
-    ),
-}
+def _ran_out(reason: int, hints: Hint) -> tuple[str, str]:
+    """What happened, and what to try."""
+    resume = "Resume again" if Hint.WARM in hints else "Resume with warm_start=solution"
+    if reason < Reason.STEPS:
+        return "max_iter sweeps were not enough.", f"{resume}, raise max_iter, or loosen tol."
+    budget = "max_steps" if reason == Reason.STEPS else "max_seconds"
+    return f"{budget} ran out, and x is the latest point.", f"{resume}, or raise {budget}."
 
 
-def _stalled(hints: Hint) -> str:
+def _stalled(hints: Hint) -> tuple[str, str]:
+    """Likewise."""
     advice = "Loosen tol."
     if Hint.FLOAT32 in hints:
         advice = "Loosen tol, or use float64 inputs with jax.config.update('jax_enable_x64', True)."
-    return advice + " Or raise the penalty of FPADMM." * (Hint.FIXED_PENALTY in hints)
+    if Hint.FIXED_PENALTY in hints:
+        advice += " Or raise the penalty of FPADMM."
+    return "The residuals stopped falling short of the tolerance.", advice
 
 
 def _kink(in_f: bool, rows: list[str], hints: Hint) -> str:
@@ -141,9 +142,8 @@ def _kink(in_f: bool, rows: list[str], hints: Hint) -> str:
 def _infeasible(rows: list[str], hints: Hint) -> str:
     head = "No point in the domain of h meets the constraints."
     if Hint.NONLINEAR in hints:
-        others = ", or try other starts, as jaxadmm.multistart does" * (
-            Hint.MANY_STARTS not in hints
-        )
+        others = ", or try other starts, as jaxadmm.multistart does"
+        others = "" if Hint.MANY_STARTS in hints else others
         head = (
             "No point nearby meets the constraints: the violation has a local minimum above zero. "
             "With nonlinear constraints that evidence is only local. Check them and the bounds "
@@ -153,9 +153,8 @@ def _infeasible(rows: list[str], hints: Hint) -> str:
         return f"{head} Check them, the bounds and the terms' parameters for a contradiction."
     if not rows:
         return head
-    with_terms = rows[0].startswith("terms")
-    subject, verb = ("The row", "hold") if len(rows) == 1 else ("The rows", "all hold")
-    subject = "The constraint" + subject.removeprefix("The row") if with_terms else subject
+    noun = "constraint" if rows[0].startswith("terms") else "row"
+    subject, verb = (f"The {noun}", "hold") if len(rows) == 1 else (f"The {noun}s", "all hold")
     return (
         f"{head} {subject} {_listed(rows)} cannot {verb} in the domain of h. x is the point of "
         "least violation."

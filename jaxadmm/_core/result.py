@@ -89,10 +89,8 @@ def _cause(problem: Problem, state: State) -> Cause:
         reason = jnp.where(_ran_out(state), state.budget.reason, reason)
     kinked = no
     if state.kink is not None:  # at its kink, JAX gives a norm the gradient NaN
-        at, broken = state.at, status == Status.NONFINITE.value
-        kinked = state.kink.found | (
-            broken & jnp.isfinite(at.value) & anywhere(jnp.isnan(at.gradient))
-        )
+        undefined = jnp.isfinite(state.at.value) & anywhere(jnp.isnan(state.at.gradient))
+        kinked = state.kink.found | (undefined & (status == Status.NONFINITE.value))
     return Cause(reason=reason, rows=blamed, kinked=kinked, hints=None)
 
 

@@ -125,9 +125,8 @@ def _by_entries(build: Callable[..., Solver], problem: Problem, system: System) 
             top, bottom = jnp.split(side, [columns.size])
             bottom = jnp.pad(bottom / positive_or_one(weights), (0, sums))
             step = solver.solve(factor, undo(top / (columns * slopes)), bottom)
-            u = jnp.where(
-                face.free, blocks.in_range(problem.h, undo, undo(step.x)) / (columns * slopes), 0
-            )
+            u = blocks.in_range(problem.h, undo, undo(step.x))
+            u = jnp.where(face.free, u / (columns * slopes), 0)
             dq = jnp.where(weights > 0, step.y[: weights.size] / positive_or_one(weights), 0)
             return jnp.concatenate([u, dq]), step.definite
 

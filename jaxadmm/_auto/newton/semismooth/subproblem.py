@@ -111,9 +111,8 @@ def envelope(problem: Problem, model: Model, state: Newton, move: Array) -> tupl
 
 def _pressure(model: Model, state: Newton, move: Array) -> Array:
     system = model.system
-    return state.multipliers + state.penalty * system.weights * (
-        model.offsets + system.A.apply(move)
-    )
+    offsets = model.offsets + system.A.apply(move)
+    return state.multipliers + state.penalty * system.weights * offsets
 
 
 def _damping(model: Model, state: Newton) -> Array:
@@ -264,17 +263,12 @@ def update_multipliers(
         solved = (solved & (state.damping <= ulp)) | state.indefinite
     outside = model.region.length(state.move) > model.region.radius
 
-    penalty = next_penalty(state, errors.feasibility <= Multipliers.MARGIN)
-    if problem.blurred:  # what is left is rounding, which sigma magnifies
-        lower = jnp.maximum(sigma / Multipliers.GROWTH, Multipliers.GROWTH)
-        penalty = jnp.where(
-            violation <= Multipliers.ROUNDING_ERRORS * ulp * jnp.sqrt(size), lower, penalty
-        )
+    rounding = problem.blurred and violation <= Multipliers.ROUNDING_ERRORS * ulp * jnp.sqrt(size)
     updated = state._replace(
         anchor=jnp.where(outside, state.anchor, state.move),
         subgradient=subgradient,
         multipliers=multipliers,
-        penalty=penalty,
+        penalty=next_penalty(state, errors.feasibility <= Multipliers.MARGIN, rounding),
         damping=jnp.where(
             outside, state.damping, jnp.maximum(state.damping / Multipliers.DAMPING_FACTOR, ulp)
         ),
@@ -287,12 +281,17 @@ def update_multipliers(
     return select(ready, updated, state)
 
 
-def next_penalty(state: Newton, feasible: Array) -> Array:
-    """Larger if one step solved the subproblem, and the rows are still to be met."""
+def next_penalty(state: Newton, feasible: Array, rounding: Array | bool) -> Array:
+    """Larger if one step solved the subproblem, and the rows are still to be met.
+
+    Smaller if what is left is only the `rounding` of a prox, which sigma magnifies.
+    """
     raised = jnp.minimum(
         Multipliers.GROWTH * state.penalty, eps(state.penalty) ** Multipliers.PENALTY_POWER
     )
-    return jnp.where(~feasible & (state.inner <= 1), raised, state.penalty)
+    lowered = jnp.maximum(state.penalty / Multipliers.GROWTH, Multipliers.GROWTH)
+    kept = jnp.where(~feasible & (state.inner <= 1), raised, state.penalty)
+    return select(rounding, lowered, kept)
 
 
 def cut_to_region(model: Model, state: Newton) -> tuple[Newton, Array]:
