@@ -104,7 +104,9 @@ def test_the_lipschitz_rule(state, result, penalty, lipschitz):
 
 @pytest.mark.parametrize(("steps", "feasible", "growth"), [(1, NO, 10), (3, NO, 1), (1, YES, 1)])
 def test_the_newton_penalty_rule(steps, feasible, growth):
-    assert subproblem.next_penalty(Fields(inner=steps, penalty=ONE), feasible) == growth
+    state = Fields(inner=steps, penalty=1e3 * ONE)
+    assert subproblem.next_penalty(state, feasible, rounding=NO) == 1e3 * growth
+    assert subproblem.next_penalty(state, feasible, rounding=YES) == 1e2
 
 
 def test_a_regions_sizes_follow_x_but_let_it_cross_zero():
