@@ -1,0 +1,1 @@
+"""The problems that people choose ADMM for, beside tuned loops and conic solvers."""
