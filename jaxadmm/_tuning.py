@@ -26,6 +26,29 @@ class Sweeps:
     SAFETY = 0.8  # the steps only estimate |v|, so they aim below what the multiplier rule needs
 
 
+class Splitting:
+    """Primal-dual splitting steps."""
+
+    LEAST_SIZE = 1000  # variables, with those of the terms
+    MOST_PARTS = 8  # of x, among whose subsets a second block is sought
+    BURST = 10  # steps between two looks at the residual, which costs about three
+    POWER_STEPS, MARGIN = 6, 1.1  # so few leave a norm about this much too small
+    SUFFICIENT, NECESSARY, OLD = 0.2, 0.8, 0.36  # the restarts of cuPDLPx (Lu, Peng and Yang, 2025)
+    BALANCES = 1e-3, 1e3  # x or y may not have moved at all
+    BIAS = 2.5  # towards the rows: their violation, not stationarity, is what misprices x
+    RELAXED = 0.9  # of the largest rho, without an anchor to damp the steps
+    RUNAWAY = 10.0  # times the anchor's residual
+    RELAXATION = 0.7  # of L at a restart, in case f has grown flatter
+    BLIND_GROWTH = 4.0  # of L, after NaN or infinity
+    ROUNDING_ERRORS = 4, 64  # in x, without and with a decomposition: so short a move shows nothing
+    FIRST_SWEEP, LONGEST = 3, 500  # bursts, and steps; between them, sweeps double in length
+    LEAST_GAIN = 1.3  # in the residual, that is worth another certificate
+    ROW_SHARE = 0.25  # of their estimated limits, that rows must meet before a measurement
+    MEASURED_EVERY = 12  # sweeps, in case the estimate of the error is far too high
+    PROGRESS, LOWER = 0.7, 4.0  # a sweep that leaves more of the error may lower c by this factor
+    PATIENCE = 4  # they end at so many times the steps after which the certificate last gained
+
+
 class Lanes:
     """What changes in lock step, and on an accelerator."""
 
@@ -382,6 +405,7 @@ class Equilibration:
     """Of the rows and the Hessian."""
 
     PROBES = 8  # with these, a row's norm is underestimated fourfold once in 10,000 times
+    MOST_STACKED = 2**13  # variables: the products with longer probes are faster one by one
     MOST_PASSES = 12  # a pass at least halves the logarithm of a dense imbalance
     CHANCE = 16.0  # a squared length can be out by this factor without any fault in the units
     SETTLED = 2.0  # the passes end when none would change a squared length by more

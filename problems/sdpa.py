@@ -1,7 +1,7 @@
 """Semidefinite programs from SDPA's sparse format, in both of their forms:
 
-    max <F_0, Y>  subject to  <F_k, Y> = c_k,  Y positive semidefinite;
-    min c^T x     subject to  sum x_k F_k - F_0 positive semidefinite.
+max <F_0, Y>  subject to  <F_k, Y> = c_k,  Y positive semidefinite;
+min c^T x     subject to  sum x_k F_k - F_0 positive semidefinite.
 """
 
 import re

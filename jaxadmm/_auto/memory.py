@@ -65,6 +65,7 @@ class Memory(NamedTuple):
     lag: Lag
     epochs: Epochs  # for the paper's multiplier test
     schedule: Any  # of the Newton steps, if there are any
+    splitting: Any  # a `SplittingPhase`, if the problem suits one
     incumbent: Any  # an `inspection.Incumbent`
 
 

@@ -1,6 +1,8 @@
 """`Auto`: the stages of the default method, behind the loop's interface."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._auto.rules import adaptation, inspection
 from jaxadmm._auto.rules.rescaling import rescale
 from jaxadmm._auto.rules.trust_region import Region
+from jaxadmm._auto.splitting import phase as splitting
+from jaxadmm._auto.splitting.blocks import suits
 from jaxadmm._compiling.targets import Target
 from jaxadmm._core.certificate import Reading
 from jaxadmm._core.epochs import first_epoch
@@ -34,9 +38,10 @@ from jaxadmm._core.solution import Midway, Resume, Source
 from jaxadmm._model.evaluation import Expansion, Request, Sample
 from jaxadmm._model.operators import CACHED
 from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import anywhere
 from jaxadmm._scale.rows import Rows, normalised_rows
 from jaxadmm._scale.scaling import Scale
-from jaxadmm._tracing.control import select
+from jaxadmm._tracing.control import either, select, when
 from jaxadmm._tracing.pytree import static
 from jaxadmm._tuning import Rules
 
@@ -118,6 +123,7 @@ class Auto(Method):
             lag=Lag(violation=zero + jnp.inf, steps=zero),
             epochs=first_epoch(x),
             schedule=planned,
+            splitting=splitting.first(problem, rows, x) if suits(problem) else None,
             incumbent=inspection.first(problem, x, multipliers),
         )
         stepsizes = jnp.full(1, Rules.FIRST_STEPSIZE, x.dtype)
@@ -131,7 +137,11 @@ class Auto(Method):
         if (old := iterate.memory.schedule) is not None:
             state = self._kind(problem).measured(old.state, scale, iterate.memory.units.size == 0)
             iterate = with_schedule(iterate, old._replace(state=state))
-        return rescale(problem, rows, self._settings, iterate, scale, *samples)
+        iterate, adopted = rescale(problem, rows, self._settings, iterate, scale, *samples)
+        if (phase := iterate.memory.splitting) is not None:
+            again = functools.partial(splitting.rescaled, problem, rows, scale=scale)
+            iterate = when(adopted & phase.active, again, iterate)
+        return iterate, adopted
 
     def _gait(self, problem: Problem, iterate: Iterate) -> Gait:
         planned = iterate.memory.schedule
@@ -151,15 +161,22 @@ class Auto(Method):
         pause: Array | None,
         left: Array | None,
     ) -> Sweep:
-        return sweep(problem, rows, self._settings, iterate, pause, left)
+        context = problem, rows, self._settings, iterate, pause, left
+        return _by_phase(iterate, lambda: splitting.sweep(*context), lambda: sweep(*context))
 
     def _tick(self, problem: Problem, rows: Rows, iterate: Iterate, left: Array | None) -> Sweep:
-        return tick(problem, rows, self._settings, iterate, left)
+        context = problem, rows, self._settings, iterate
+        return _by_phase(
+            iterate, lambda: splitting.sweep(*context, 1, left), lambda: tick(*context, left)
+        )
 
     def _update(
         self, problem: Problem, rows: Rows, iterate: Iterate, reading: Reading, count: Array
     ) -> Update:
-        update = adaptation.update(problem, rows, self._settings, iterate, reading, count)
+        context = problem, rows, self._settings, iterate, reading, count
+        update = _by_phase(
+            iterate, lambda: splitting.update(*context), lambda: adaptation.update(*context)
+        )
         if not self._refines(problem):
             return update
         error = reading.errors.aimed
@@ -167,7 +184,9 @@ class Auto(Method):
         return update._replace(iterate=with_schedule(update.iterate, following))
 
     def _refines(self, problem: Problem) -> bool:
-        return self._settings.newton
+        import os
+
+        return self._settings.newton and not os.environ.get("NONEWTON")
 
     def _refines_first(self, problem: Problem) -> bool:
         return self._refines(problem) and self._budget(problem).at_once
@@ -202,7 +221,13 @@ class Auto(Method):
     def _refinement(
         self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation, run: Any
     ) -> Refinement:
-        return refinement.end(context_of(problem, rows, self._settings, iterate, now), run)
+        made = refinement.end(context_of(problem, rows, self._settings, iterate, now), run)
+        if iterate.memory.splitting is None:
+            return made
+        moved = functools.partial(splitting.moved, problem, rows)
+        return made._replace(
+            iterate=when(anywhere(made.iterate.x != iterate.x), moved, made.iterate)
+        )
 
     def _inspect(
         self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation
@@ -221,4 +246,13 @@ class Auto(Method):
         # A phase under way would lead straight back.
         if (old := iterate.memory.schedule) is not None:
             iterate = with_schedule(iterate, schedule.abandoned(self._budget(problem), old))
+        if (phase := iterate.memory.splitting) is not None:  # and it cannot leave a saddle
+            iterate = splitting.with_phase(iterate, phase._replace(active=jnp.bool_(False)))
         return inspection.leave(rows, iterate, now, found, at)
+
+
+def _by_phase(
+    iterate: Iterate, while_splitting: Callable[[], Any], later: Callable[[], Any]
+) -> Any:
+    phase = iterate.memory.splitting
+    return later() if phase is None else either(phase.active, while_splitting, later)

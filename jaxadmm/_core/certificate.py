@@ -46,9 +46,14 @@ class Point(NamedTuple):
 class Errors(NamedTuple):
     """Residuals over their limits."""
 
-    certified: Array  # the larger of the two kinds, over what a success needs
+    dual: Array  # stationarity, over what a success needs
+    primal: Array  # feasibility, likewise
     stationarity: Array  # over the limits that the solver aims at
     feasibility: Array  # likewise
+
+    @property
+    def certified(self) -> Array:
+        return jnp.maximum(self.dual, self.primal)
 
     @property
     def aimed(self) -> Array:
@@ -59,6 +64,7 @@ class Reading(NamedTuple):
     """A judged point, and what the update rules want to know about it."""
 
     point: Point
+    tol: Any
     errors: Errors
     at: Sample
     offsets: Array  # A x - b
@@ -96,12 +102,12 @@ def compare(tol: Any, limits: Any, residual: Array, forces: Array, violation: Ar
     if isinstance(tol, AbsoluteTolerance):
         stationarity = _ratio(norm(residual), tol.stationarity)
         feasibility = _ratio(norm(violation), tol.feasibility)
-        return Errors(jnp.maximum(stationarity, feasibility), stationarity, feasibility)
+        return Errors(stationarity, feasibility, stationarity=stationarity, feasibility=feasibility)
 
     both = limits.certified, limits.aimed
     dual = maxima(*(_ratio(jnp.abs(residual), v.relative * forces + v.stationarity) for v in both))
     primal = maxima(*(_ratio(jnp.abs(violation), v.rows) for v in both))
-    return Errors(jnp.maximum(dual[0], primal[0]), stationarity=dual[1], feasibility=primal[1])
+    return Errors(dual=dual[0], primal=primal[0], stationarity=dual[1], feasibility=primal[1])
 
 
 def _ratio(residual: Array, limit: Array) -> Array:
@@ -190,6 +196,7 @@ def judge(
     )
     return Reading(
         point=point,
+        tol=tol,
         errors=errors,
         at=at,
         offsets=found.offsets,

@@ -50,6 +50,7 @@ class Update(NamedTuple):
     exhausted: Array  # the method has nothing more to try
     misfit: Array  # the scale no longer fits
     overlong: Array  # the sweep went far beyond where its model held, so its point is not to count
+    watchful: Any = False  # `misfit` alone calls for a measurement, and any certified point will do
 
 
 class Situation(NamedTuple):

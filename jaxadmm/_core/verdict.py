@@ -60,6 +60,7 @@ def conclude(
         pending=jnp.bool_(False),
         refined=state.standing.refined & ~swept,
         measured=state.standing.measured & ~swept,
+        settled=jnp.where(swept, update.watchful, state.standing.settled),
         suspect=jnp.bool_(False),
         escaped=escaped,
         overlong=jnp.where(swept, update.overlong, state.standing.overlong),
@@ -97,7 +98,7 @@ def _decision(
         stalled |= watch.idle >= method._patience
     last = new.is_last(task)
     # Past a certified point the run goes on towards its aim, but not for long.
-    settled = (reading.errors.aimed <= 1) | (watch.idle >= Stopping.SETTLING)
+    settled = (reading.errors.aimed <= 1) | (watch.idle >= Stopping.SETTLING) | standing.settled
     # A Newton step gains digits at a time, so another is taken only if this one was far short.
     short = (reading.errors.aimed > 1 / Aims.ROWS) & watch.halved
     settled = jnp.where(standing.refined, standing.settled & ~short, settled)
@@ -114,7 +115,7 @@ def _decision(
     success = proved & (not method._scaled)
     status = jnp.where(success, Status.CONVERGED.value, jnp.where(passed, RUNNING, status))
     ongoing = (status == RUNNING) & ~passed
-    stale = pace.lenient & (count >= old.next_measurement)
+    stale = pace.lenient & (count >= old.next_measurement) & (update.watchful ^ True)
     stale |= update.misfit
     measure = (passed & ~proved) | (ongoing & swept & stale & needs_scale(task))
     refine = method._refines(problem) and method._refinement_due(new.iterate, pace)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxadmm._model.layout import join, split
 from jaxadmm._model.operators import Sparse
-from jaxadmm._numerics.vectors import huge
+from jaxadmm._numerics.vectors import along_last, finite_or_zero, huge
 from jaxadmm._sparse.pattern import MOST_KNOWN, pattern_of
 from jaxadmm._tracing.pytree import Node, static
 from jaxadmm.prox._hull import hull_of
@@ -62,10 +62,10 @@ class Composite(Node):
             return form if form and form.kink is None else None
         return None if self.spread and form and form.total is not None else form
 
-    def _split(self, x: Array) -> list[Array]:
+    def split(self, x: Array) -> list[Array]:
         return split(x, self.shapes, self.shares)
 
-    def _join(self, parts: list[Array]) -> Array:
+    def join(self, parts: list[Array]) -> Array:
         return join(parts, self.shares)
 
     def _summed(self) -> list[int]:
@@ -79,8 +79,8 @@ class Composite(Node):
         def flat(values: tuple[Any, ...]) -> Array | None:
             if all(value is None for value in values):
                 return None
-            pairs = zip(self._split(like), values, strict=True)
-            return self._join([jnp.full_like(part, 0 if v is None else v) for part, v in pairs])
+            pairs = zip(self.split(like), values, strict=True)
+            return self.join([jnp.full_like(part, 0 if v is None else v) for part, v in pairs])
 
         totals = [
             jnp.broadcast_to(forms[i].total, (*self.shapes[i][:-1], 1)) for i in self._summed()
@@ -92,7 +92,7 @@ class Composite(Node):
         """A row for each copy whose entries have a fixed sum."""
 
         def places(xp: Any) -> tuple[Any, Any]:
-            parts, rows, cols, count = self._split(xp.arange(like.size, dtype=np.int32)), [], [], 0
+            parts, rows, cols, count = self.split(xp.arange(like.size, dtype=np.int32)), [], [], 0
             for i in self._summed():
                 cols.append(parts[i].ravel())
                 rows.append(count + xp.arange(parts[i].size, dtype=np.int32) // self.shapes[i][-1])
@@ -110,9 +110,14 @@ class Composite(Node):
         """The entries whose term has a form."""
         return self._entries([self._form(term) is not None for term in self.terms])
 
+    def only(self, wanted: list[bool]) -> "Composite":
+        """h with the terms of those parts alone."""
+        pairs = zip(self.terms, wanted, strict=True)
+        return self._replace(terms=tuple(term if kept else Zero() for term, kept in pairs))
+
     def formless(self) -> "Composite":
         """h without those terms."""
-        return self._replace(terms=tuple(Zero() if self._form(t) else t for t in self.terms))
+        return self.only([not self._form(term) for term in self.terms])
 
     def smoothed(self) -> np.ndarray:
         """The entries whose term `smoothing` covers."""
@@ -133,19 +138,25 @@ class Composite(Node):
         return [(math.prod(s), width(t, s)) for t, s in zip(self.terms, self.shapes, strict=True)]
 
     def _each(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
-        return list(map(function, self.terms, *(self._split(v) for v in vectors)))
+        return list(map(function, self.terms, *(self.split(v) for v in vectors)))
 
     def prox(self, x: Array, step: Array) -> Array:
         """`step` is a scalar, or a vector that `tie` leaves unchanged."""
-
-        def part(term: Term, x: Array, steps: Array) -> Array:
-            if term._weighted:
-                return term._weighted_prox(x, steps)
-            return term._prox(x, _per_copy(term, steps))
-
         if step.ndim == 0:
-            return self._join(self._each(lambda term, part: term._prox(part, step), x))
-        return self._join(self._each(part, x, step))
+            return self.join(self._each(lambda term, part: term._prox(part, step), x))
+        return self.join(self.prox_by_part(self.split(x), self.by_copy(self.split(step))))
+
+    def by_copy(self, steps: list[Array]) -> list[Array]:
+        """For each part, its steps with one entry, the largest, for all that must share one."""
+        pairs = zip(self.terms, steps, strict=True)
+        return [part if term._weighted else _per_copy(term, part) for term, part in pairs]
+
+    def prox_by_part(self, parts: list[Array], steps: list[Array]) -> list[Array]:
+        """`steps` are as `by_copy` gives them."""
+        return [
+            term._weighted_prox(x, step) if term._weighted else term._prox(x, step)
+            for term, x, step in zip(self.terms, parts, steps, strict=True)
+        ]
 
     def prox_from(self, near: Array, x: Array, steps: Array) -> Array:
         """`prox`, sooner if `near` is close to the result, but in dom h only up to rounding."""
@@ -155,7 +166,7 @@ class Composite(Node):
                 return term._weighted_prox_from(near, x, steps)
             return term._prox(x, _per_copy(term, steps))
 
-        return self._join(self._each(part, near, x, steps))
+        return self.join(self._each(part, near, x, steps))
 
     def project(self, x: Array, steps: Array | None = None) -> Array:
         """The nearest point of dom h, in the metric 1 / `steps` where a term allows one."""
@@ -164,14 +175,14 @@ class Composite(Node):
             return term._weighted_prox(x, steps) if term._weighted else term._project(x)
 
         if steps is None:
-            return self._join(self._each(lambda term, part: term._project(part), x))
-        return self._join(self._each(part, x, steps))
+            return self.join(self._each(lambda term, part: term._project(part), x))
+        return self.join(self._each(part, x, steps))
 
     def bounds(self, like: Array) -> tuple[Array, Array]:
         """Bounds on each entry that hold throughout dom h."""
 
         def side(index: int) -> Array:
-            return self._join(
+            return self.join(
                 self._each(lambda t, part: jnp.full_like(part, t._bounds()[index]), like)
             )
 
@@ -201,7 +212,7 @@ class Composite(Node):
 
     def sample(self, key: Array, center: Array) -> Array:
         keys = iter(jax.random.split(key, len(self.terms)))
-        return self._join(self._each(lambda term, part: term._sample(next(keys), part), center))
+        return self.join(self._each(lambda term, part: term._sample(next(keys), part), center))
 
     def value(self, x: Array) -> Array:
         return sum(self._each(lambda term, part: term._value(part), x), jnp.zeros((), x.dtype))
@@ -216,7 +227,7 @@ class Composite(Node):
             tied = scales if term._weighted else _per_copy(term, scales)
             return jnp.broadcast_to(tied, scales.shape)
 
-        return self._join(self._each(part, scales))
+        return self.join(self._each(part, scales))
 
     def largest_beside(self, values: Array, subgradient: Array) -> Array:
         """For each entry, the largest of `values` in its copy of a term that couples entries.
@@ -230,7 +241,7 @@ class Composite(Node):
             active = _per_copy(term, jnp.abs(subgradient)) > 0
             return jnp.broadcast_to(jnp.where(active, _per_copy(term, values), 0), values.shape)
 
-        return self._join(self._each(part, values, subgradient))
+        return self.join(self._each(part, values, subgradient))
 
     def inexact(self, x: Array, subgradient: Array) -> Array:
         """`x`, with zeros where the prox makes no rounding error, as inside a set."""
@@ -238,7 +249,7 @@ class Composite(Node):
         def part(term: Term, x: Array, subgradient: Array) -> Array:
             return term._inexact(x, subgradient, _per_copy(term, jnp.abs(subgradient)) != 0)
 
-        return self._join(self._each(part, x, subgradient))
+        return self.join(self._each(part, x, subgradient))
 
     def balancing(self, x: Array, subgradient: Array, force: Array) -> Array:
         """`subgradient`, but where h is a box, the one at x that best cancels the force."""
@@ -250,9 +261,9 @@ class Composite(Node):
 
     def totals(self, values: Array) -> Array:
         """For each entry, the sum of `values` over those that its term joins it to."""
-        return self._join(
+        return self.join(
             self._each(
-                lambda t, part: jnp.broadcast_to(_per_copy(t, part, jnp.sum), part.shape), values
+                lambda t, part: jnp.broadcast_to(_per_copy(t, part, jnp.add), part.shape), values
             )
         )
 
@@ -264,7 +275,7 @@ class Composite(Node):
 
     def costs(self, subgradient: Array, held: Array) -> Array:
         """The magnitudes of a subgradient, less what bounds, kinks and sets only react with."""
-        own = self._join(self._each(lambda term, part: term._cost_in(part), subgradient))
+        own = self.join(self._each(lambda term, part: term._cost_in(part), subgradient))
         return jnp.where(held, 0, jnp.abs(own))
 
     def normal(self, x: Array, subgradient: Array) -> Array:
@@ -276,7 +287,7 @@ class Composite(Node):
             slope = jax.grad(term._value)(x)
             return jnp.where(jnp.isfinite(slope), subgradient - slope, 0)
 
-        return self._join(self._each(part, x, subgradient))
+        return self.join(self._each(part, x, subgradient))
 
     def invalid(self) -> Array:
         flags = [t._invalid(shape) for t, shape in zip(self.terms, self.shapes, strict=True)]
@@ -299,6 +310,22 @@ class Composite(Node):
         """The entries whose term has no value."""
         return self._entries([term._is_set for term in self.terms])
 
+    def penalties(self) -> np.ndarray:
+        """The entries whose term has a value everywhere."""
+        return self._entries([term._finite for term in self.terms])
+
+    def usual(self, sizes: Array, prices: Array) -> tuple[Array, Array]:
+        """For each penalty, the mean of size times price over the top price; the mean price."""
+
+        def size(term: Term, sizes: Array, prices: Array) -> Array:
+            mean = finite_or_zero(jnp.mean(sizes * prices) / jnp.max(prices, initial=0))
+            return jnp.full_like(sizes, mean if term._finite else 0)
+
+        def price(term: Term, prices: Array) -> Array:
+            return jnp.full_like(prices, jnp.mean(prices) if term._finite else 0)
+
+        return self.join(self._each(size, sizes, prices)), self.join(self._each(price, prices))
+
     def slopes(self, move: Array) -> Array:
         """The value's mean rise for each unit of that move, along a ray from zero."""
 
@@ -311,7 +338,7 @@ class Composite(Node):
             near, far = jax.lax.map(value, jnp.stack([move, 2 * move]))
             return jnp.abs((far - near) / move) / move.size
 
-        return self._join(self._each(part, move))
+        return self.join(self._each(part, move))
 
     def merged(self) -> "Composite":
         """Stack each run of alike leaves, so that the program does not grow with their number."""
@@ -340,8 +367,8 @@ class Composite(Node):
         return sum(map(math.prod, self.shapes))
 
 
-def _per_copy(term: Term, values: Array, reduce: Callable[..., Array] = jnp.max) -> Array:
+def _per_copy(term: Term, values: Array, operation: Any = jnp.maximum) -> Array:
     if term._elementwise or values.size == 0:
         return values
     lead, _ = term._split(values.shape)
-    return reduce(values, axis=tuple(range(len(lead), values.ndim)), keepdims=True)
+    return along_last(operation, values, values.ndim - len(lead))

@@ -57,6 +57,11 @@ class Hessian(Node):
         """With zero for what is not."""
         return self
 
+    @property
+    def on_x(self) -> "Hessian":
+        """Without the zeros for z."""
+        return self
+
 
 @stage
 def _by_products(hessian: Hessian, sizes: Array) -> Array:
@@ -183,6 +188,10 @@ class Padded(Hessian):
 
     inner: Hessian
     size: int = static()  # of x
+
+    @property
+    def on_x(self) -> Hessian:
+        return self.inner
 
     def product(self, sizes: Array) -> Product:
         inner = self.inner.product(sizes[: self.size])

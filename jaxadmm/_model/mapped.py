@@ -71,6 +71,11 @@ class MatrixFree(Mapped, Products):
     def entries(self, like: Array) -> Sparse:
         return self._coloured(self, like)
 
+    def fused(self) -> Operator:
+        if self.colouring is None:
+            return self
+        return _Tabled(self.shape, inner=self, table=self.entries(self.origin()))
+
 
 class Affine(MatrixFree):
     """The linear part A of a function A x - b. To subtract b would cost digits."""
@@ -81,19 +86,22 @@ class Affine(MatrixFree):
     def side(self) -> Array:
         return -self.function(self.origin())
 
-    def fused(self) -> Operator:
-        if self.colouring is None:
-            return self
-        return _Tabled(**vars(self), table=self.entries(self.origin()))
 
-
-class _Tabled(Affine):
+class _Tabled(Operator):
     """The function is the faster for products, and its entries give the rest without estimates."""
 
+    inner: Operator
     table: Sparse
 
-    def fused(self) -> Operator:
-        return self
+    def apply(self, x: Array) -> Array:
+        return self.inner.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(y)
+
+    @property
+    def nonzeros(self) -> int:
+        return self.table.nonzeros
 
     def entries(self, like: Array) -> Sparse:
         return self.table

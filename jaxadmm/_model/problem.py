@@ -1,6 +1,7 @@
 """The problem as the solver sees it: flat, checked, of one dtype, and a pytree."""
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -35,9 +36,13 @@ class QuadraticForm(NamedTuple):
 class _Absent(Node):
     """All that a stage which does not evaluate f may know of it."""
 
-    polynomial: bool = static()
+    degree: float = static()  # one, two, three for any higher polynomial, or infinity
     forward: bool = static()
     piecewise: bool = static()
+
+    @property
+    def polynomial(self) -> bool:
+        return self.degree < math.inf
 
 
 class Problem(Node):
@@ -127,6 +132,11 @@ class Problem(Node):
         """Whether the Hessian of `smooth` is surely constant."""
         return self.f.degree <= 2 and not self.h.concave
 
+    @property
+    def affine(self) -> bool:
+        """Whether it is surely zero."""
+        return self.f.degree <= 1 and not self.h.concave
+
     def _nonlinear(self) -> list[Nonlinear]:
         A = self.A.on_x
         parts = A.parts if isinstance(A, Joined) else [A]
@@ -141,8 +151,9 @@ class Problem(Node):
 
     def without_f(self) -> "Problem":
         """For a stage that does not evaluate f, so that it survives an edit of f."""
+        degree = min(max(self.f.degree, 1), 3) if self.f.polynomial else math.inf
         return self._replace(
-            f=_Absent(self.f.polynomial, self.f.forward, self.f.piecewise),
+            f=_Absent(degree, self.f.forward, self.f.piecewise),
             structure=None,
             pattern=None,
         )

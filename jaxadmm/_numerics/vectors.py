@@ -1,6 +1,7 @@
 """Vector arithmetic that survives rounding."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxadmm._tracing.meshes import partitioned
 
 _SHORT = 4096  # longer vectors need the accuracy and the threads of a tree reduction
 _WINDOW = 32  # XLA leaves a reduction of so few entries as it is
+_NARROW, _MANY = 4, 1000  # rows so short, of so many entries in all, are worth writing out
 _VALUE_ULPS = 16  # the rounding errors in a value of f
 _NUDGE_POWER = 0.4  # of the least number: the inverse of its square is then far from overflow
 # How far from a bound at zero a function is evaluated: negligible, yet 1 / gap^2 is finite.
@@ -142,9 +144,22 @@ def off_zero(x: Array) -> Array:
     return x + lax.stop_gradient(jnp.where(x == 0, tiny(x) ** _NUDGE_POWER, jnp.zeros_like(x)))
 
 
+def along_last(operation: Any, x: Array, axes: int = 1) -> Array:
+    """Reduce so many last axes by `jnp.add` or `jnp.maximum`, and keep them.
+
+    XLA's reduction of many short rows is several times slower than the operations written out.
+    """
+    lead = x.shape[: x.ndim - axes]
+    if 0 < math.prod(x.shape[len(lead) :]) <= _NARROW and x.size > _MANY:
+        first, *rest = jnp.unstack(x.reshape(*lead, -1), axis=-1)
+        return functools.reduce(operation, rest, first).reshape(lead + (1,) * axes)
+    reduce = jnp.sum if operation is jnp.add else jnp.max
+    return reduce(x, axis=tuple(range(len(lead), x.ndim)), keepdims=True)
+
+
 def row_norms(x: Array) -> Array:
     """Norms along the last axis, kept, with derivative zero instead of NaN at the origin."""
-    squares = jnp.sum(x * x, axis=-1, keepdims=True)
+    squares = along_last(jnp.add, x * x)
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._model.operators import Operator
 from jaxadmm._numerics.vectors import anywhere, finite_or_zero, geometric_mean, probe
-from jaxadmm._tracing.control import loop, typed_as
+from jaxadmm._tracing.control import loop, repeat, typed_as
 from jaxadmm._tuning import Equilibration
 
 
@@ -66,15 +66,23 @@ def curvatures(
     This is Ruiz's iteration from m = `guess`. Unless the entries are at hand, the norms are
     estimated from random products, whose number it also gives. Only `free` variables count.
     """
-    directions = typed_as(_directions(guess), guess)
+    count = min(guess.size, Equilibration.PROBES)
     # The mean magnitude of a sum with random signs is this much of its terms' norm.
     gain = math.sqrt(2 / math.pi) * Equilibration.PROBES if guess.size > Equilibration.PROBES else 1
 
     def norms(columns: Array) -> tuple[Array, int]:
         if (squares := hessian.row_squares(columns)) is not None:
             return columns * jnp.sqrt(squares), 0
+        if guess.size > Equilibration.MOST_STACKED:
+            product = hessian.product(sizes)
+
+            def add(seed: Array, total: Array) -> Array:
+                return total + jnp.abs(product(probe(columns, seed) * columns))
+
+            return repeat(count, add, 0 * columns) * columns / gain, count
+        directions = typed_as(_directions(guess), guess)
         images = hessian.products(sizes)(directions * columns[None, :]) * columns[None, :]
-        return jnp.sum(jnp.abs(images), axis=0) / gain, len(directions)
+        return jnp.sum(jnp.abs(images), axis=0) / gain, count
 
     def balance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, products, _, metric, _ = carry

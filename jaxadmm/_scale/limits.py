@@ -28,6 +28,7 @@ from jaxadmm._numerics.vectors import (
     largest,
     put,
 )
+from jaxadmm._scale import penalties
 from jaxadmm._scale.floors import Entries, Floors, Sums, floors_of
 from jaxadmm._scale.geometry import Site
 from jaxadmm._scale.scaling import Scale
@@ -96,10 +97,21 @@ def noise_of(tol: Array, norms: Norms, secants: Secants) -> Noise:
 def limits_at(problem: Problem, tol: Array, found: Measured) -> tuple[Allowance, Array]:
     """And the level of each variable, as in `floors`."""
     (floors, terms), x = row_floors(problem, tol, found), found.site.x
+    rows, columns = (
+        jnp.maximum(tol * terms, floors.limits),
+        _column_limits(problem, tol, found, floors.levels),
+    )
+    if penalties.has_rows(problem):
+        least = penalties.penalty_floors(problem, found.jacobian, found.site.subgradient, terms)
+        costless = (found.here.gradient == 0) & (found.secants.f.own == 0)
+        rows = jnp.maximum(rows, jnp.where(found.sides == 0, tol * least[0], 0))
+        columns = jnp.maximum(columns, jnp.where(costless, tol * least[1], 0))
     allowance = Allowance(
         relative=jnp.full_like(x, tol),
-        stationarity=_column_limits(problem, tol, found, floors.levels),
-        rows=jnp.minimum(jnp.maximum(tol * terms, floors.limits), _row_caps(tol, found, terms)),
+        stationarity=_with_slacks(
+            problem, found.jacobian, columns, tol * jnp.abs(found.here.gradient)
+        ),
+        rows=jnp.minimum(rows, _row_caps(tol, found, terms)),
     )
     return with_rotations(problem, tol, found, allowance), floors.levels
 
@@ -201,8 +213,7 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
     # The prox of an active term mixes its entries, and their errors.
     own = jnp.where(held, 0, tol * costs + share * hidden + excused)
     mixed = Allowances.FLOOR * problem.h.largest_beside(own, site.subgradient)
-    limits = jnp.maximum(tol * bend + excused, jnp.maximum(floors.limits, mixed))
-    return _with_slacks(problem, A, limits, tol * jnp.abs(here.gradient))
+    return jnp.maximum(tol * bend + excused, jnp.maximum(floors.limits, mixed))
 
 
 def _with_slacks(problem: Problem, A: Operator, limits: Array, more: Array) -> Array:

@@ -21,9 +21,11 @@ from jaxadmm._numerics.vectors import (
     geometric_mean,
     huge,
     norm,
+    padded,
     positive_or_one,
     probe,
     put,
+    with_head,
 )
 from jaxadmm._scale.equilibration import curvatures, discount
 from jaxadmm._scale.geometry import Geometry, Site, measure_geometry, unmeasured_geometry
@@ -53,9 +55,11 @@ def measure_scale(
 ) -> tuple[Scale, Array]:
     """The scale by f's derivatives at a point beside the site, and the Hessian products taken."""
     at, sizes = found.at, geometry.sizes
+    x_of, hessian = problem.x_of, found.hessian.on_x
     curvature, products = curvatures(
-        found.hessian, sizes, jnp.where(geometry.known, sizes, 1) ** -2
+        hessian, x_of(sizes), x_of(jnp.where(geometry.known, sizes, 1) ** -2)
     )
+    curvature = padded(curvature, sizes.size)
     slope = finite_or_zero(jnp.abs(at.gradient) + jnp.abs(site.subgradient))
     if problem.slacks:  # the terms may be all the cost there is, even before they have multipliers
         prices = jnp.abs(site.multipliers[problem.A.term_rows])
@@ -63,26 +67,45 @@ def measure_scale(
         slope = put(slope, problem.layout.size, jnp.where(anywhere(prices > 0), prices, usual))
     metric = _stiffness(geometry, curvature, slope)
     # The estimates are random, so the units of the conditioned rows are kept if they are near.
-    prior = geometric_mean(metric * rows.columns**2, 1) / rows.columns**2
-    metric = problem.h.tie(
-        jnp.clip(prior * discount(metric / prior), huge(prior) ** -2, huge(prior) ** 2)
-    )
-    columns = lax.rsqrt(metric)
+    prior = geometric_mean(metric * rows.columns**2, 1) / x_of(rows.columns) ** 2
+    own = jnp.clip(prior * discount(x_of(metric) / prior), huge(prior) ** -2, huge(prior) ** 2)
+    own = problem.on_x.h.tie(own)
+    columns = lax.rsqrt(own)
 
     def power(_: Array, vector: Array) -> Array:
         unit = columns * vector / positive_or_one(norm(vector))
-        return columns * found.hessian.product(sizes)(unit)
+        return columns * hessian.product(x_of(sizes))(unit)
 
-    spectral = norm(repeat(Sizes.POWER_STEPS, power, typed_as(probe(metric), metric)))
-    metric *= jnp.maximum(1, spectral)
-    if problem.slacks:  # z follows its row, or the longest of those that share its step
-        lengths = rows.user.on_x.row_squares(problem.x_of(lax.rsqrt(metric)))
-        lengths = problem.phi.tie(lengths[problem.A.term_rows])
-        own = jnp.where(lengths > 0, 1 / lengths, problem.z_of(metric))
-        metric = put(metric, problem.layout.size, own)
+    spectral = norm(repeat(Sizes.POWER_STEPS, power, typed_as(probe(own), own)))
+    metric = _with_slacks(problem, rows, with_head(metric, own * jnp.maximum(1, spectral)))
     squares = None if problem.A.linear else rows.user.row_squares(lax.rsqrt(metric))
     scale = Scale(geometry=geometry, curvature=curvature, metric=metric, row_squares=squares)
     return scale, products + Sizes.POWER_STEPS
+
+
+def _with_slacks(problem: Problem, rows: Rows, metric: Array) -> Array:
+    """z follows its row, or the longest of those that share its step."""
+    if not problem.slacks:
+        return metric
+    lengths = rows.user.on_x.row_squares(problem.x_of(lax.rsqrt(metric)))
+    lengths = problem.phi.tie(lengths[problem.A.term_rows])
+    own = jnp.where(lengths > 0, 1 / lengths, problem.phi.tie(problem.z_of(metric)))
+    return put(metric, problem.layout.size, own)
+
+
+def even_metric(problem: Problem, rows: Rows, scale: Scale) -> Array:
+    """By the rows' columns and f's curvature alone, where a variable is in a row.
+
+    Sizes would make the dark part of an image crawl.
+    """
+    metric, columns, coupled = map(
+        problem.x_of, (scale.metric, rows.columns, scale.geometry.coupled)
+    )
+    prior = geometric_mean(jnp.where(coupled, metric * columns**2, 0), 1) / columns**2
+    ratios = problem.x_of(scale.curvature) / prior
+    ratios = discount(jnp.maximum(ratios / jnp.maximum(geometric_mean(ratios, 1), 1), 1))
+    even = problem.on_x.h.tie(jnp.where(coupled, prior * ratios, metric))
+    return _with_slacks(problem, rows, with_head(scale.metric, even))
 
 
 def measure_alone(

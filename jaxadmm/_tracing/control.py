@@ -103,6 +103,13 @@ def when(condition: Any, body: Callable[[T], T], carry: T) -> T:
     return lax.cond(_in_any_lane(condition), taken, lambda carry: carry, carry)
 
 
+def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, whose results may be constants on a mesh or inside `shard_map`."""
+    return lax.cond(
+        condition, lambda: typed_as(if_true(), condition), lambda: typed_as(if_false(), condition)
+    )
+
+
 @custom_vmap
 def _in_any_lane(condition: Array) -> Array:
     return condition

@@ -40,7 +40,8 @@ def inspect(
 ) -> Inspection:
     centred, verdict, wanted = _compare(problem.without_f(), rows, iterate, now)
     probe = functools.partial(_probe, problem, rows, recipe, centred, now)
-    return when(wanted, probe, verdict)
+    convex = problem.affine and problem.A.linear
+    return verdict if convex else when(wanted, probe, verdict)
 
 
 class _Reasons(NamedTuple):

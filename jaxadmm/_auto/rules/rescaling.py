@@ -11,7 +11,7 @@ from jaxadmm._model.evaluation import Sample
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import geometric_mean, largest, maxima, norm, positive_or_one
 from jaxadmm._scale.rows import Rows
-from jaxadmm._scale.scaling import Scale
+from jaxadmm._scale.scaling import Scale, even_metric
 from jaxadmm._tracing.control import select
 from jaxadmm._tuning import Rescaling, Rules
 
@@ -27,12 +27,16 @@ def rescale(
 ) -> tuple[Iterate, Array]:
     memory, metric = iterate.memory, scale.metric
     first = memory.units.size == 0
+    if memory.splitting is not None:
+        metric = jnp.where(memory.splitting.active, even_metric(problem, rows, scale), metric)
     ratios = metric / memory.units.metric
     stiffer, softer = maxima(ratios, 1 / ratios)
     adopted = jnp.maximum(stiffer, softer) > Rescaling.DRIFT
     # A steep bound may have left M vast. To forget that before x has moved would only repeat it.
     vast = _relative(iterate, memory.inner.momentum.lipschitz) > Rescaling.DRIFT**2
     adopted |= vast & ~memory.inner.retry
+    if memory.splitting is not None and problem.quadratic:  # those steps balance themselves
+        adopted &= ~memory.splitting.active
     adopted = first | (adopted & memory.inner.eager & (stiffer < jnp.inf))
     level = jnp.where(first, 1, geometric_mean(ratios, 1))
 

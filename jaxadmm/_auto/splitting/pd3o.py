@@ -1,0 +1,123 @@
+"""One step of PD3O (Yan, 2018), from (v, y) to (v+, y+), with stepsizes tau and sigma:
+
+    x  = prox of tau h at v - tau A^T y,
+    v+ = x - tau grad f(x),
+    u  = y + sigma (A (x + v+ - v) - b),
+    y+ = u - sigma z,    z = prox of phi / sigma at u / sigma.
+
+Without f it is Chambolle and Pock's step, and linearised ADMM. It converges for a convex f if
+tau L < 2 and tau sigma |A|^2 <= 1, and it never evaluates f outside dom h.
+
+If the user has split z off, so that the rows are A x + B z = b, then z is the second block of ADMM:
+
+    z+ = prox of t phi at z - t (grad f + B^T (u + sigma B z)),    y+ = u + sigma B z+,
+
+with 1 / t = B^T sigma B + L. For B = -I that is the step above. Vectors are lists of arrays.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._auto.splitting.blocks import Blocks
+from jaxadmm._model.layout import join, split
+from jaxadmm._model.operators import Operator
+from jaxadmm._model.problem import Problem
+
+Parts = list[Array]
+
+
+class Pair(NamedTuple):
+    v: Parts  # in the second block, z itself
+    y: Parts
+
+
+class Stepsizes(NamedTuple):
+    """As `Composite.by_copy` shapes them."""
+
+    tau: Parts  # in the second block, t
+    sigma: Parts
+
+
+class Found(NamedTuple):
+    """What a step finds on its way."""
+
+    x: Parts
+    source: Parts  # whose prox that is
+    gradient: Parts
+    z: Parts  # of the terms
+
+
+def each(function: Callable[..., Array], *vectors: Any) -> Any:
+    return jax.tree.map(function, *vectors)
+
+
+class Model(NamedTuple):
+    problem: Problem
+    blocks: Blocks
+    A: Operator  # without the terms' z
+    b: Parts
+
+    def columns(self, vector: Array) -> Parts:
+        return self.problem.on_x.h.split(self.problem.x_of(vector))
+
+    def flat(self, parts: Parts) -> Array:
+        return self.problem.on_x.h.join(parts)
+
+    def rows(self, vector: Array) -> Parts:
+        return split(vector, self.blocks.rows)
+
+    def by_block(self, first: Any, second: Any) -> Parts:
+        return [pair[flag] for flag, *pair in zip(self.blocks.second, first, second, strict=True)]
+
+    def only(self, second: bool, x: Parts) -> Parts:
+        zeros = each(jnp.zeros_like, x)
+        return self.by_block(zeros, x) if second else self.by_block(x, zeros)
+
+    def apply(self, x: Parts, second: bool = False) -> Parts:
+        """A x, or B z."""
+        return self.rows(self.A.apply(self.flat(self.only(second, x))))
+
+    def adjoint(self, y: Parts, second: bool = False) -> Parts:
+        return self.only(second, self.columns(self.A.adjoint(join(y))))
+
+    def prox(self, source: Parts, tau: Parts, second: bool = False) -> Parts:
+        """Of one block. The other stays as it is."""
+        wanted = [flag == second for flag in self.blocks.second]
+        return self.problem.on_x.h.only(wanted).prox_by_part(source, tau)
+
+
+def step(model: Model, stepsizes: Stepsizes, old: Pair) -> tuple[Pair, Found]:
+    (v, y), (tau, sigma) = old, stepsizes
+    source = each(lambda v, tau, force: v - tau * force, v, tau, model.adjoint(y))
+    x = model.prox(source, tau)
+    gradient = model.columns(model.problem.on_x.gradient(model.flat(x)))
+    forward = each(lambda x, tau, g: x - tau * g, x, tau, gradient)
+    image = model.apply(each(lambda x, new, v: x + (new - v), x, forward, v))
+    u = each(lambda y, sigma, image, b: y + sigma * (image - b), y, sigma, image, model.b)
+    found = Found(x=x, source=source, gradient=gradient, z=[])
+    if not any(model.blocks.second):
+        y, z = _multipliers(model, u, sigma)
+        return Pair(v=forward, y=y), found._replace(z=z)
+
+    def multipliers(z: Parts) -> Parts:
+        return each(lambda u, sigma, Bz: u + sigma * Bz, u, sigma, model.apply(z, second=True))
+
+    force = model.adjoint(multipliers(x), second=True)
+    source = model.by_block(source, each(lambda w, t, force: w - t * force, forward, tau, force))
+    x = model.by_block(x, model.prox(source, tau, second=True))
+    return Pair(v=model.by_block(forward, x), y=multipliers(x)), found._replace(x=x, source=source)
+
+
+def _multipliers(model: Model, u: Parts, sigma: Parts) -> tuple[Parts, Parts]:
+    """`Problem.next_multipliers`, array by array."""
+    problem, terms = model.problem, model.blocks.terms
+    y = list(u) if problem.equalities == problem.b.size else model.rows(problem.clamp(join(u)))
+    source = [u[i] / sigma[i] for i in terms]
+    z = problem.phi.prox_by_part(source, [1 / sigma[i] for i in terms])
+    for i, before, after in zip(terms, source, z, strict=True):
+        y[i] = sigma[i] * (before - after)
+    return y, z

@@ -1,0 +1,273 @@
+"""Splitting steps as the first sweeps of `Auto`.
+
+They move the multipliers at every step, and need the certificate only now and then. They have no
+proof for a nonconvex f, so once they stop gaining, the paper's sweeps go on from their point.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadmm._auto.memory import restart
+from jaxadmm._auto.recipe import Recipe
+from jaxadmm._auto.splitting import halpern
+from jaxadmm._auto.splitting.blocks import blocks_of
+from jaxadmm._auto.splitting.halpern import Anchor, Estimates, Halpern, Metrics
+from jaxadmm._auto.splitting.pd3o import Found, Model, Pair, Parts, each
+from jaxadmm._core.certificate import Candidate, Errors, Reading, violations
+from jaxadmm._core.interface import Iterate, Sweep, Update
+from jaxadmm._core.tolerance import AbsoluteTolerance
+from jaxadmm._model.evaluation import sample
+from jaxadmm._model.layout import join
+from jaxadmm._model.problem import Problem
+from jaxadmm._numerics.vectors import eps, largest, probe
+from jaxadmm._scale.rows import Rows
+from jaxadmm._scale.scaling import Scale
+from jaxadmm._tracing.control import loop, select
+from jaxadmm._tuning import Allowances, Splitting
+
+
+class SplittingPhase(NamedTuple):
+    halpern: Halpern  # its multipliers are for the rows of `_model`
+    active: Array
+    goal: Array  # the residual at which the certificate is likely to pass
+    measured: Array  # the limits have been, since the start
+    threshold: Array  # the estimated error at which they are next
+    error: Array  # the least estimate
+    gained: Array  # the steps that had been taken when that last fell
+
+
+def _model(problem: Problem, rows: Rows, side: Array) -> tuple[Model, Any]:
+    """And the multipliers of its rows for a unit of the scaled ones.
+
+    Stepsizes can weight the user's rows for nothing, but cannot mix them.
+    """
+    mixed = rows.mixer is not None
+    A, b, unit = (rows.scaled, side, 1.0) if mixed else (rows.user, problem.b, rows.weights)
+    model = Model(problem=problem, blocks=blocks_of(problem, mixed), A=A.on_x, b=[])
+    return model._replace(b=model.rows(b)), unit
+
+
+def _gram(model: Model, weights: Parts, z: Parts) -> Parts:
+    """B^T sigma B z / c."""
+    return model.adjoint(each(jnp.multiply, weights, model.apply(z, second=True)), second=True)
+
+
+def _metrics(model: Model, iterate: Iterate, unit: Any) -> Metrics:
+    problem, units, terms = model.problem, iterate.memory.units, model.blocks.terms
+    h, weights = problem.on_x.h, model.rows(units.weights * unit**2)
+    weights[terms.start : terms.stop] = problem.phi.by_copy([weights[i] for i in terms])
+    gram = metric = h.by_copy(model.columns(units.metric))
+    if any(model.blocks.second):
+        gram = h.by_copy(_gram(model, weights, model.columns(jnp.ones_like(iterate.x))))
+    return Metrics(x=metric, weights=weights, gram=gram)
+
+
+def first(problem: Problem, rows: Rows, x: Array) -> SplittingPhase:
+    model, zero, none = _model(problem, rows, problem.b)[0], jnp.zeros((), x.dtype), jnp.int32(0)
+    own, y = model.columns(x), each(jnp.zeros_like, model.b)
+    state = Halpern(
+        w=Pair(v=own, y=y),
+        anchor=Anchor(x=own, gradient=own, y=y),
+        estimates=Estimates(c=zero + 1, N=zero, L=jnp.stack([zero, zero])),
+        k=none,
+        steps=none,
+        residuals=jnp.full(2, jnp.inf, x.dtype),
+        first=zero,
+        ceiling=zero + jnp.inf,
+    )
+    return SplittingPhase(
+        halpern=state,
+        active=jnp.bool_(True),
+        goal=zero,
+        measured=jnp.bool_(False),
+        threshold=zero + 1,
+        error=zero + jnp.inf,
+        gained=none,
+    )
+
+
+def with_phase(iterate: Iterate, phase: SplittingPhase) -> Iterate:
+    return iterate._replace(memory=iterate.memory._replace(splitting=phase))
+
+
+def rescaled(problem: Problem, rows: Rows, iterate: Iterate, scale: Scale) -> Iterate:
+    """In the units that the iterate has just adopted."""
+    memory, phase = iterate.memory, iterate.memory.splitting
+    model, unit = _model(problem, rows, memory.side)
+    metrics, like = _metrics(model, iterate, unit), model.columns(iterate.x)
+    bends = model.columns(scale.curvature / memory.units.metric)
+    L = jnp.stack([largest(model.flat(model.only(second, bends))) for second in (False, True)])
+    N = halpern.squared_norm(model, metrics, like)
+    estimates = Estimates(c=jnp.maximum(1, L[0]) / N, N=N, L=L)
+    active = phase.active & _is_orthogonal(model, metrics, like)
+    phase = phase._replace(halpern=phase.halpern._replace(estimates=estimates), active=active)
+    return moved(problem, rows, with_phase(iterate, phase))
+
+
+def _is_orthogonal(model: Model, metrics: Metrics, like: Parts) -> Array | bool:
+    """Whether B^T sigma B is diagonal, so that one prox minimises over the second block."""
+    if not any(model.blocks.second):
+        return True
+    z = each(probe, like)
+    diagonal = model.flat(_gram(model, metrics.weights, each(jnp.ones_like, like)))
+    error = jnp.abs(model.flat(_gram(model, metrics.weights, z)) - diagonal * model.flat(z))
+    first = model.flat(model.only(False, each(jnp.ones_like, like))) > 0
+    return jnp.all(first | (error < eps(error) ** 0.5 * diagonal))
+
+
+def moved(problem: Problem, rows: Rows, iterate: Iterate) -> Iterate:
+    """Anchored at the iterate, which other steps have moved."""
+    memory, phase = iterate.memory, iterate.memory.splitting
+    model, unit = _model(problem, rows, memory.side)
+    anchor = Anchor(
+        x=model.columns(iterate.x),
+        gradient=model.columns(memory.center.gradient),
+        y=model.rows(unit * iterate.multipliers),
+    )
+    state = phase.halpern._replace(residuals=jnp.full_like(phase.halpern.residuals, jnp.inf))
+    state = halpern.anchored(model, _metrics(model, iterate, unit), state, anchor)
+    return with_phase(iterate, phase._replace(halpern=state, goal=0 * phase.goal))
+
+
+def burst_length(problem: Problem, recipe: Recipe) -> int:
+    """Beside a decomposition, a look at the residual is cheap."""
+    return max(recipe.burst, 0 if problem.h.rotated().any() else Splitting.BURST)
+
+
+class _Sweeping(NamedTuple):
+    halpern: Halpern
+    estimates: Estimates  # with which the last step was taken
+    found: Found
+    y: Parts
+    done: Array
+
+
+def sweep(
+    problem: Problem,
+    rows: Rows,
+    recipe: Recipe,
+    iterate: Iterate,
+    pause: Array | int | None,
+    left: Array | None,
+) -> Sweep:
+    """It pauses after so many steps, and ends after those that are `left`."""
+    memory, phase = iterate.memory, iterate.memory.splitting
+    model, unit = _model(problem, rows, memory.side)
+    metrics, begun = _metrics(model, iterate, unit), phase.halpern.steps
+    earlier = begun - memory.inner.steps
+    length = jnp.clip(
+        earlier, Splitting.FIRST_SWEEP * burst_length(problem, recipe), Splitting.LONGEST
+    )
+
+    def advance(old: _Sweeping) -> _Sweeping:
+        count: Any = burst_length(problem, recipe)
+        count = count if left is None else jnp.minimum(count, left - (old.halpern.steps - begun))
+        state, found, y = halpern.burst(model, metrics, old.halpern, count)
+        done = (state.r <= phase.goal) | (state.steps - earlier >= length)
+        done |= left is not None and state.steps - begun >= left
+        return _Sweeping(state, estimates=old.halpern.estimates, found=found, y=y, done=done)
+
+    def keep_going(now: _Sweeping) -> Array:
+        return ~now.done if pause is None else ~now.done & (now.halpern.steps - begun < pause)
+
+    (x, _, y), estimates = phase.halpern.anchor, phase.halpern.estimates
+    found = Found(x=x, source=x, gradient=x, z=[y[i] for i in model.blocks.terms])
+    end = loop(keep_going, advance, _Sweeping(phase.halpern, estimates, found, y, jnp.bool_(False)))
+    candidate, taken = _candidate(model, metrics, end), end.halpern.steps - begun
+    if rows.mixer is not None:
+        candidate = candidate._replace(multipliers=rows.to_user(candidate.multipliers))
+    inner = memory.inner._replace(steps=memory.inner.steps + taken)
+    memory = memory._replace(inner=inner, splitting=phase._replace(halpern=end.halpern))
+    return Sweep(
+        iterate=iterate._replace(memory=memory),
+        candidate=candidate,
+        at=sample(problem, candidate.x, candidate.multipliers),
+        finished=end.done,
+        gradients=taken,
+    )
+
+
+def _candidate(model: Model, metrics: Metrics, end: _Sweeping) -> Candidate:
+    (x, source, _, z), terms = end.found, model.blocks.terms
+    tau, sigma = halpern.stepsizes(model, metrics, end.estimates)
+
+    def flat(own: Parts, of_terms: Parts) -> Array:
+        return join([model.flat(own), *of_terms])
+
+    def full(steps: Parts, like: Parts) -> Parts:
+        return each(lambda step, like: jnp.broadcast_to(step, like.shape), steps, like)
+
+    subgradient = each(lambda source, x, tau: (source - x) / tau, source, x, tau)
+    return Candidate(
+        x=flat(x, z),
+        subgradient=flat(subgradient, [end.y[i] for i in terms]),
+        multipliers=join(end.y),
+        step=flat(full(tau, x), full([1 / sigma[i] for i in terms], z)),
+    )
+
+
+def _estimate(problem: Problem, rows: Rows, iterate: Iterate, reading: Reading) -> Array:
+    """The certificate's error, by the main terms of its limits at this very point.
+
+    The loop's own limits are those of the last measurement, which knew no multipliers.
+    """
+    if isinstance(reading.tol, AbsoluteTolerance):
+        return reading.point.error
+    (x, y, residual, *_), A, x_of, memory = reading.point, rows.user, problem.x_of, iterate.memory
+    bend = memory.splitting.halpern.estimates.L[0] * memory.units.metric * jnp.abs(x)
+    forces = x_of(jnp.abs(reading.at.gradient) + bend) + A.on_x.column_terms(jnp.abs(y))
+    terms = jnp.abs(problem.b) + A.row_terms(jnp.abs(x))
+
+    def error(residual: Array, terms: Array, unit: Array) -> Array:
+        floor = Allowances.FLOOR * jnp.mean(terms / unit) * unit
+        return largest(jnp.where(residual == 0, 0, jnp.abs(residual) / jnp.maximum(terms, floor)))
+
+    primal = error(violations(problem, reading.offsets, y), terms, rows.norms) / Splitting.ROW_SHARE
+    return jnp.maximum(error(x_of(residual), forces, 1 / x_of(rows.columns)), primal) / reading.tol
+
+
+def _ceiling(phase: SplittingPhase, errors: Errors, gains: Array) -> Array:
+    """On c. Rounding in x weighs on stationarity by 1 / tau, and misleads the restarts' rule."""
+    c, ceiling = phase.halpern.estimates.c, phase.halpern.ceiling
+    lowered = phase.measured & ~gains & (errors.dual > jnp.maximum(errors.primal, 1))
+    raised = jnp.where(errors.primal > errors.dual, 2 * ceiling, ceiling)
+    return jnp.where(lowered, c / Splitting.LOWER, raised)
+
+
+def update(
+    problem: Problem, rows: Rows, recipe: Recipe, iterate: Iterate, reading: Reading, count: Array
+) -> Update:
+    """What follows sweep number `count`."""
+    memory, phase = iterate.memory, iterate.memory.splitting
+    estimate, steps = _estimate(problem, rows, iterate, reading), phase.halpern.steps
+    due = (estimate <= phase.threshold) | (count % Splitting.MEASURED_EVERY == 0)
+    error = estimate / phase.threshold
+    error = jnp.where(phase.measured, jnp.minimum(error, reading.point.error), error)
+    gains = estimate < Splitting.PROGRESS * phase.error
+    gained = jnp.where(gains, steps, phase.gained)
+    idle = steps > Splitting.PATIENCE * gained + Splitting.LONGEST
+    phase = SplittingPhase(
+        halpern=phase.halpern._replace(ceiling=_ceiling(phase, reading.errors, gains)),
+        active=~idle & (count < recipe.eager_sweeps // 2),
+        measured=phase.measured | due,
+        threshold=jnp.where(estimate <= phase.threshold, estimate / 2, phase.threshold),
+        goal=phase.halpern.r / jnp.maximum(error, Splitting.LEAST_GAIN),
+        error=jnp.where(gains, estimate, phase.error),
+        gained=gained,
+    )
+    memory = memory._replace(inner=memory.inner._replace(steps=jnp.int32(0)), splitting=phase)
+    kept, no = iterate._replace(memory=memory), jnp.bool_(False)
+    following = restart(rows, kept, reading.at, memory.inner.momentum.lipschitz)
+    following = following._replace(multipliers=rows.from_user(reading.point.multipliers))
+    return Update(
+        iterate=select(reading.finite, following, kept),
+        multipliers_changed=reading.finite,
+        met_nonfinite=~reading.finite,
+        broken=no,
+        exhausted=no,
+        misfit=due,
+        overlong=no,
+        watchful=~no,
+    )
