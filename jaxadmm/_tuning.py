@@ -212,6 +212,17 @@ class Barrier:
     FADED_ROW = 1e-2  # of its first length: a row whose gradient vanishes is judged by that
 
 
+class Conic:
+    """What changes with cones."""
+
+    TO_BOUNDARY = 0.9, 0.99  # for a very short step, and for a whole one, as in SDPT3
+    PUSH = float(
+        __import__("os").environ.get("PUSH", 10)
+    )  # of the sizes, and of the duals that those suggest: a small start jams
+    GOAL = 0.1  # of tol: the error from which each step is judged
+    WINDOW = 0.03  # steps recentre while mu is between that goal and this share of it
+
+
 class Mehrotra:
     """Its direction."""
 
@@ -419,6 +430,8 @@ class Costs:
     SWEEP_OPERATIONS = 4e9  # about a second's worth, so that a solve stays interruptible
     OVERHEAD = 5e4  # what the smallest first-order step costs
     PASSES = 20  # over x that it makes
+    MOST_AT_ONCE = 2**22  # numbers in a stack of products
+    PAIR, MOST_PAIRS = 30, 2 * 10**7  # a pair of entries in a Schur complement, and 160 MB of them
     FEW_ROWS = 32  # with so few, even sparse ones are cheaper as a matrix than through the host
     BLOCKED_SPEED = 4  # matrix products and factors do so many operations for the cost of one
 

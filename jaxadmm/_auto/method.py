@@ -151,7 +151,11 @@ class Auto(Method):
         if (planned := iterate.memory.schedule) is None:
             return nothing
         going = planned.begun & planned.active & ~planned.progress.failed
-        return select(going, self._kind(problem).midway(problem, planned.state, nothing), nothing)
+        return select(
+            going,
+            self._kind(problem).midway(problem, self._settings, planned.state, nothing),
+            nothing,
+        )
 
     def _sweep(
         self,

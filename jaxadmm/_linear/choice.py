@@ -3,7 +3,10 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
+
 from jaxadmm._compiling.targets import Target
+from jaxadmm._linear.blocks import BlockSolver
 from jaxadmm._linear.condensed import CondensedSolver
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.hessians import has_small_copies
@@ -28,6 +31,24 @@ def solver_for(problem: Problem, target: Target) -> type[Solver]:
     if by_entries and not (few and (uncoupled if rows <= Costs.FEW_ROWS else A.full)):
         return SparseSolver
     return by_products(problem)
+
+
+def solver_for_cones(problem: Problem, target: Target) -> type[Solver] | None:
+    """None unless a barrier can hold all terms, with a factor that is as stiff as it is."""
+    h, A = problem.h, problem.A
+    if not (h.conic and A.linear and problem.b.dtype == np.float64) or h.spread:
+        return None
+    (rows, size), usual = A.on_x.shape, solver_for(problem, target)
+    rows += h.sum_count - problem.slacks
+    if problem.slacks and h.semidefinite and fits_dense((rows, size)):
+        return DenseSolver
+    by_entries = (target is Target.HOST or problem.patterned) and A.nonzeros is not None
+    few = rows <= MOST_VARIABLES and not problem.slacks
+    if few and (h.semidefinite or (problem.affine and A.full)):
+        return BlockSolver
+    if usual is DenseSolver:
+        return usual
+    return SparseSolver if by_entries and has_small_copies(h) else BlockSolver if few else None
 
 
 def has_entries(problem: Problem) -> bool:

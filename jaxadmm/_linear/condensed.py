@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxadmm._compiling.targets import Target
+from jaxadmm._linear.congruences import by_columns, of_sparse, sparse_is_cheaper
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.system import Curvature, Factor, Solver, Step
 from jaxadmm._model.operators import Operator
@@ -36,12 +37,19 @@ class CondensedSolver(DenseSolver):
         """`rows` are the terms', and `alone` marks each z that is joined to nothing else."""
         Solver.__init__(self, hessian, jacobian, like, target)
         self.rows, self.alone, self.size = rows, alone, like.size - alone.size
-        basis = identity(like[: self.size])
-        self.K = jax.vmap(lambda d: jacobian.apply(padded(d, like.size))[rows])(basis).T
-        E = jnp.concatenate([basis, self.K.T], axis=1)  # the moves that keep those rows
-        self.bent = jax.vmap(hessian.product)(E)
-        self.J = jax.vmap(lambda move: self._others(jacobian.apply(move)))(E).T
-        self.H = self.bent[:, : self.size] + self.bent[:, self.size :] @ self.K
+        others = self._others(jnp.zeros_like(like, shape=jacobian.shape[0]))
+        self.J = jax.vmap(
+            lambda y: self._on_x(jacobian.adjoint(self._all(y, 0 * like[self.size :])))
+        )(identity(others))
+
+    def _K(self, x: Array) -> Array:
+        return self.jacobian.apply(padded(x, self.like.size))[self.rows]
+
+    def _on_x(self, force: Array) -> Array:
+        """A force on x and z, as x feels it while the terms' rows hold."""
+        rest = self.jacobian.shape[0] - self.rows.stop
+        y = jnp.pad(force[self.size :], (self.rows.start, rest))
+        return (force + self.jacobian.adjoint(y))[: self.size]
 
     def _others(self, vector: Array) -> Array:
         return jnp.concatenate([vector[: self.rows.start], vector[self.rows.stop :]])
@@ -55,11 +63,33 @@ class CondensedSolver(DenseSolver):
         return p, d, 1 / (1 + d * p)
 
     def diagonal(self) -> Array:
-        return padded(jnp.diagonal(self.bent[:, : self.size]), self.like.size)
+        return padded(jnp.diagonal(self._leading()), self.like.size)
+
+    def _leading(self) -> Array:
+        """H, without the rows and columns of z."""
+        product = (self.hessian.blocks.rest if self.hessian.blocks else self.hessian).product
+        basis = identity(self.like[: self.size])
+        return jax.vmap(lambda x: product(padded(x, self.like.size))[: self.size])(basis)
+
+    def _reduced(self, stiffness: Array) -> Array:
+        """H on the moves that keep the terms' rows, with that diagonal for z."""
+        blocks, J, size = self.hessian.blocks, self.jacobian, self.size
+        stacks = blocks.matrices(True) if blocks and blocks.bare else {}
+        K = J.on_x
+        if K.shape[0] == stiffness.size and sparse_is_cheaper(K, size, stacks, stiffness.size):
+            entries = K.entries(self.like[:size]).transposed()
+            return of_sparse(entries, {start - size: W for start, W in stacks.items()})
+
+        def column(x: Array) -> Array:
+            z = self._K(x)
+            force = self.hessian.product(jnp.concatenate([x, z]))
+            return self._on_x(force + jnp.pad(stiffness * z, (size, 0)))
+
+        return by_columns(column, self.like[:size], self.like.size)
 
     def factor(self, primal: Array, dual: Array) -> Factor:
         p, _, share = self._yielding(primal, dual)
-        matrix = self.H + jnp.diag(primal[: self.size]) + self.K.T @ ((share * p)[:, None] * self.K)
+        matrix = self._reduced(share * p) + jnp.diag(primal[: self.size])
         lower = lapack.cholesky(matrix + self.J.T @ (self.J / self._others(dual)[:, None]))
         definite = jnp.isfinite(lower[-1, -1])
         cost = self.number(self.size**2 * (self.size / 3 + 4 * dual.size) / Costs.BLOCKED_SPEED)
@@ -70,9 +100,9 @@ class CondensedSolver(DenseSolver):
         b, t, product = bottom[self.rows], top[self.size :], self.hessian.product
         start = jnp.pad(-b, (self.size, 0))  # it meets the terms' rows with x = 0
         rest = self._others(bottom - self.jacobian.apply(start))
-        side = top[: self.size] + (share * (t + p * b)) @ self.K - self.bent @ start
+        side = self._on_x(jnp.concatenate([top[: self.size], share * (t + p * b)]) - product(start))
         x = lapack.solve_cholesky(factor.data, side + (rest / dual) @ self.J)
-        u, others = self.K @ x - b, (self.J @ x - rest) / dual
+        u, others = self._K(x) - b, (self.J @ x - rest) / dual
         force = product(jnp.concatenate([x, u])) + self.jacobian.adjoint(self._all(others, 0 * b))
         y = share * (p * u - t) + force[self.size :]
         z = jnp.where(self.alone, share * (u + d * t), u)

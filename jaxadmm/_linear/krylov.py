@@ -1,7 +1,7 @@
 """Conjugate gradients, for what a factorisation leaves out."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -52,18 +52,24 @@ class _Projected(NamedTuple):
     step: Step
     residual: tuple[Array, Array]
     direction: tuple[Array, Array]
+    side: Any  # the top for which the rough solver would give that
     square: Array  # of the last preconditioned residual
     goal: Array  # for that
     rounds: Array
 
 
 def refined(
-    solver: Solver, factor: Factor, rough: Callable[[Array, Array], Step], top: Array, bottom: Array
+    solver: Solver,
+    factor: Factor,
+    rough: Callable[[Array, Array], Step],
+    top: Array,
+    bottom: Array,
+    excess: Callable[[Array], Array] | None = None,
 ) -> Step:
     """Solve the system, given a `rough` solver that has its rows right, and H only roughly.
 
     After one whole rough step the rows hold, and conjugate gradients keep them so (Gould, Hribar
-    and Nocedal, 2001).
+    and Nocedal, 2001). Given the `excess` of H over the rough one, they take no product with H.
     """
     J, primal, dual = solver.jacobian, factor.primal, factor.dual
     stiffness = jnp.abs(solver.hessian.diagonal(top)) + primal
@@ -76,7 +82,12 @@ def refined(
         square = inner(old.residual, change[:2])
         kept = jnp.where(old.rounds <= 1, 0, square / old.square)
         x, y = (new + kept * last for new, last in zip(change[:2], old.direction, strict=True))
-        image = solver.hessian.product(x) + primal * x + J.adjoint(y), J.apply(x) - dual * y
+        if excess is None:
+            side, force = None, solver.hessian.product(x) + primal * x + J.adjoint(y)
+        else:
+            side = old.residual[0] + kept * old.side
+            force = side + excess(x)
+        image = force, J.apply(x) - dual * y
         curvature = inner((x, y), image)
         useful = first | (square > old.goal)
         length = jnp.where(first, 1, jnp.where(useful & (curvature > 0), square / curvature, 0))
@@ -89,10 +100,12 @@ def refined(
             ended=length == 0,
         )
         size = inner((stiffness * x, dual * y), (x, y))
+        size = size if excess is None else size + jnp.abs(dot(force - J.adjoint(y), x))
         return _Projected(
             step=step,
             residual=(old.residual[0] - length * image[0], old.residual[1] - length * image[1]),
             direction=(x, y),
+            side=side,
             square=square,
             goal=select(first, Factors.ACCURACY**2 * size, old.goal),
             rounds=old.rounds + 1,
@@ -103,6 +116,7 @@ def refined(
         step=Step(*nothing, definite=jnp.bool_(True), cost=zero, ended=jnp.bool_(False)),
         residual=(top, bottom),
         direction=nothing,
+        side=None if excess is None else nothing[0],
         square=zero + 1,
         goal=zero,
         rounds=jnp.int32(0),

@@ -19,6 +19,17 @@ from jaxadmm._numerics.vectors import eps
 from jaxadmm._tuning import Costs, Factors
 
 
+class Blocks(NamedTuple):
+    """A part of H with a block for each copy of a cone, too stiff for products to be accurate."""
+
+    rest: "Curvature"
+    bare: bool  # neither the rest nor `primal` bends those entries
+    tied: Callable[[Array], Array]  # a diagonal, raised to its largest entry in each block
+    inverse: Callable[[Array], Callable[[Array], Array]]  # of the blocks plus such a diagonal
+    # By the first entry of each stack of matrices: W^-1 if asked, or W, for the blocks W^-1 . W^-1.
+    matrices: Callable[[bool], dict[int, Array]]
+
+
 class Curvature(NamedTuple):
     """H, in each of the forms that some solver takes."""
 
@@ -26,6 +37,7 @@ class Curvature(NamedTuple):
     matrix: Callable[[], Array]
     entries: Sparse | None  # of the upper triangle, as far as they are known; repeats add up
     remainder: Array | None  # an estimate of the diagonal of the rest; None if there is no rest
+    blocks: Blocks | None = None
 
     def diagonal(self, like: Array) -> Array:
         total = jnp.zeros_like(like) if self.remainder is None else self.remainder

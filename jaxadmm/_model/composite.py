@@ -16,7 +16,7 @@ from jaxadmm._numerics.vectors import along_last, finite_or_zero, huge
 from jaxadmm._sparse.pattern import MOST_KNOWN, pattern_of
 from jaxadmm._tracing.pytree import Node, static
 from jaxadmm.prox._hull import hull_of
-from jaxadmm.prox._term import Form, Shape, Term, Zero
+from jaxadmm.prox._term import ConeKind, Form, Shape, Term, Zero
 
 
 class Composite(Node):
@@ -27,6 +27,7 @@ class Composite(Node):
     shares: int = static(default=1)  # as in `Layout`
     spread: bool = static(default=False)  # x is split over several devices
     softened: bool = static(default=False)  # only a term whose barrier is meant has a form
+    coned: bool = static(default=False)  # a cone's own barrier holds it, so its form is empty
 
     @property
     def elementwise(self) -> bool:
@@ -52,12 +53,21 @@ class Composite(Node):
         return all(self._form(term) is not None for term in self.terms)
 
     @property
+    def conic(self) -> bool:
+        """Whether some terms are cones, and all others have a form."""
+        return not self.has_form and self._replace(coned=True).has_form
+
+    @property
+    def semidefinite(self) -> bool:
+        return any(cone.kind is ConeKind.SEMIDEFINITE for t in self.terms if (cone := t._cone()))
+
+    @property
     def sum_count(self) -> int:
         return sum(math.prod(self.shapes[i][:-1]) for i in self._summed())
 
     def _form(self, term: Term) -> Form | None:
         """A sum becomes a row, which every device would have to hold."""
-        form = term._form()
+        form = Form() if self.coned and term._cone() else term._form()
         if self.softened:
             return form if form and form.kink is None else None
         return None if self.spread and form and form.total is not None else form

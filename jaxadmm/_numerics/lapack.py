@@ -90,6 +90,8 @@ def _guarded(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
 # The transpose of a symmetric matrix is already in LAPACK's layout.
 _cholesky = _unbatched(lambda matrix: lax.linalg.cholesky(matrix.T, symmetrize_input=False))
 eigh = _guarded(lambda matrix: lax.linalg.eigh(matrix, symmetrize_input=False)[::-1])
+eigenvalues = _guarded(lambda matrix: jnp.linalg.eigvalsh(matrix, symmetrize_input=False))
+choleskies = _guarded(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))
 svd = _guarded(lambda matrix: tuple(lax.linalg.svd(matrix, full_matrices=False)))
 
 

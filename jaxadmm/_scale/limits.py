@@ -207,7 +207,9 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
         linked=jnp.ones_like(held),
     )
     none = jnp.zeros_like(y)
-    floors = floors_of(tol, sums, Entries(jnp.abs(y), movable=active, given=none, cap=none))
+    beside = problem.h.largest_beside(jnp.abs(site.subgradient), site.subgradient)
+    given = problem.on_term_rows(none, inverse_or_zero(beside))  # as for x in `row_floors`
+    floors = floors_of(tol, sums, Entries(jnp.abs(y), movable=active, given=given, cap=none))
     cap = jnp.sqrt(tol) * jnp.maximum(accounted, floors.terms)
     excused = jnp.minimum(tol * priced, jnp.where(cap > 0, cap, jnp.inf))  # f does not reach it
     # The prox of an active term mixes its entries, and their errors.

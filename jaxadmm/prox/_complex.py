@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxadmm._numerics.pairs import as_pairs, from_pairs
 from jaxadmm.prox._spectral import Spectral
-from jaxadmm.prox._term import Shape, Term
+from jaxadmm.prox._term import Cone, ConeKind, Shape, Term
 
 
 def _inherited(trait: str) -> Any:
@@ -46,6 +46,13 @@ class Paired(Term):
 
     def _convex(self) -> Term:
         return Paired(self.term._convex())
+
+    def _cone(self) -> Cone | None:
+        """A modulus is the norm of a pair."""
+        form, own = self.term._form(), self.term._cone()
+        if form and form.kink is not None and form.ridge is None:
+            own = Cone(ConeKind.NORM, form.kink)
+        return None if own is None or own.amount is None else Cone(own.kind, own.amount[..., None])
 
     def _bounds(self) -> tuple[Any, Any]:
         lower, upper = (jnp.asarray(side)[..., None] for side in self.term._bounds())

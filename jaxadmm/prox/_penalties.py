@@ -8,7 +8,7 @@ from jax import Array
 from jaxadmm._arguments import checks
 from jaxadmm._numerics.vectors import positive_or_one, row_norms
 from jaxadmm.prox._sets import Box, read_bounds
-from jaxadmm.prox._term import Form, Shape, Term
+from jaxadmm.prox._term import Cone, ConeKind, Form, Shape, Term
 from jaxadmm.prox._thresholds import clip, relu, shrink
 
 
@@ -107,6 +107,9 @@ class GroupL2(Weighted):
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.weight * row_norms(x))
+
+    def _cone(self) -> Cone:
+        return Cone(ConeKind.NORM, self.weight)
 
 
 class SCAD(L1):

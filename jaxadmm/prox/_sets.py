@@ -12,7 +12,7 @@ from jaxadmm._arguments import checks
 from jaxadmm._numerics.vectors import positive_or_one, row_norms
 from jaxadmm._tracing.control import is_traced
 from jaxadmm.prox._ball import project_ball
-from jaxadmm.prox._term import Form, Shape, Term
+from jaxadmm.prox._term import Cone, ConeKind, Form, Shape, Term
 from jaxadmm.prox._thresholds import (
     clip,
     project_capped_simplex,
@@ -154,6 +154,9 @@ class L2Ball(Ball):
     def _weighted_prox(self, x: Array, steps: Array) -> Array:
         return project_ball(x, self.radius, steps)
 
+    def _cone(self) -> Cone:
+        return Cone(ConeKind.BALL, self.radius)
+
     def _prox(self, x: Array, step: Array) -> Array:
         length = row_norms(x)
         outside = length >= self.radius
@@ -251,6 +254,9 @@ class CappedSimplex(Term):
 
 class SecondOrderCone(Term):
     """|x[1:]|_2 <= x[0]."""
+
+    def _cone(self) -> Cone:
+        return Cone(ConeKind.SECOND_ORDER)
 
     def _prox(self, x: Array, step: Array) -> Array:
         height, rest = x[..., :1], x[..., 1:]

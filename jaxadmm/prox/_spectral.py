@@ -13,7 +13,7 @@ from jaxadmm.prox._matrix_maps import map_eigenvalues, map_singular_values
 from jaxadmm.prox._maxima import cut_magnitudes
 from jaxadmm.prox._penalties import Weighted
 from jaxadmm.prox._sets import Ball
-from jaxadmm.prox._term import Shape, Term
+from jaxadmm.prox._term import Cone, ConeKind, Shape, Term
 from jaxadmm.prox._thresholds import project_capped_simplex, project_simplex, relu
 
 
@@ -65,6 +65,9 @@ class PSDCone(Symmetric):
 
     def _map(self, values: Array, step: Array) -> Array:
         return relu(values)
+
+    def _cone(self) -> Cone:
+        return Cone(ConeKind.SEMIDEFINITE)
 
 
 class Spectraplex(Symmetric):

@@ -1,5 +1,6 @@
 """What every term offers to the solver."""
 
+import enum
 import math
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -30,6 +31,22 @@ class Form(NamedTuple):
     slope: Any = None
     ridge: Any = None
     total: Any = None
+
+
+class ConeKind(enum.Enum):
+    """For each copy x of a term."""
+
+    SECOND_ORDER = enum.auto()  # |x[1:]| <= x[0]
+    BALL = enum.auto()  # |x| <= amount
+    NORM = enum.auto()  # the value amount |x|
+    SEMIDEFINITE = enum.auto()
+
+
+class Cone(NamedTuple):
+    """A term that a barrier on a symmetric cone can handle."""
+
+    kind: ConeKind
+    amount: Any = None
 
 
 class Term(Node):
@@ -99,6 +116,9 @@ class Term(Node):
         return -math.inf, math.inf
 
     def _form(self) -> Form | None:
+        return None
+
+    def _cone(self) -> Cone | None:
         return None
 
     def _value(self, x: Array) -> Array:

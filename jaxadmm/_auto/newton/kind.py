@@ -83,7 +83,7 @@ class Kind(Protocol):
     def blank(self, problem: Problem, recipe: Recipe, x: Array) -> Any:
         """A state that only has the right shapes."""
 
-    def midway(self, problem: Problem, state: Any, nothing: Midway) -> Midway:
+    def midway(self, problem: Problem, recipe: Recipe, state: Any, nothing: Midway) -> Midway:
         """What the next solve needs in order to go on from this state."""
 
     def resumed(self, blank: Any, midway: Midway) -> Any:

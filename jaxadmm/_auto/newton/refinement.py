@@ -14,7 +14,7 @@ from jaxadmm._auto.newton.semismooth import steps as semismooth
 from jaxadmm._auto.recipe import Recipe
 from jaxadmm._compiling.stages import stage
 from jaxadmm._core.interface import Iterate, Refinement, Situation
-from jaxadmm._linear.choice import solver_for
+from jaxadmm._linear.choice import solver_for, solver_for_cones
 from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.hessians import has_small_copies
 from jaxadmm._linear.sparse import SparseSolver
@@ -31,6 +31,8 @@ def kind_for(problem: Problem, recipe: Recipe) -> Kind:
 
     So terms of many rows get the barrier if it covers them. If not, they need the line search.
     """
+    if solver_for_cones(problem, recipe.target):
+        return interior
     solver = solver_for(problem, recipe.target)
     suits = solver is DenseSolver
     if problem.slacks:

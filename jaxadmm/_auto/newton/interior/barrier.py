@@ -3,15 +3,17 @@
 A pair is a gap and its dual, both positive, whose product is led to zero. Each variable has one for
 each bound and, under an l1 penalty, two for the epigraph t >= |x|. Each inequality row has its
 slack and multiplier. So pairs come as two arrays: a stack of vectors like x, and one like the rows.
+A cone's pair is in `cones`.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxadmm._auto.newton.interior.cones.product import Cones, cones_of
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import eps, huge, largest, positive_or_one
 from jaxadmm._tuning import Barrier
@@ -28,6 +30,7 @@ class Bounds(NamedTuple):
     paired: Both  # the pairs that exist
     fixed: Array  # variables whose bounds meet
     ignored: Array  # inequalities bounded by infinity
+    cones: Cones
 
 
 class Point(NamedTuple):
@@ -36,13 +39,23 @@ class Point(NamedTuple):
     x: Array
     gaps: Both  # one where there is no pair
     duals: Both  # zero there, but for the multipliers of equalities
+    cones: tuple[Any, ...] = ()  # their pairs, or the changes of those
 
     @property
     def multipliers(self) -> Array:
         return self.duals[1]
 
 
-def bounds_of(problem: Problem, like: Array) -> Bounds:
+class Targets(NamedTuple):
+    """For the products."""
+
+    own: Array
+    rows: Array
+    cones: tuple[Any, ...]
+
+
+def bounds_of(problem: Problem, like: Array, metric: Array) -> Bounds:
+    """`like` holds the variables' sizes."""
     form = problem.h.form(like)
     fixed = form.lower >= form.upper
     paired = [~fixed & (jnp.abs(side) < huge(like)) for side in (form.lower, form.upper)]
@@ -58,6 +71,7 @@ def bounds_of(problem: Problem, like: Array) -> Bounds:
         paired=(jnp.stack(paired), inequality & bounded),
         fixed=fixed,
         ignored=inequality & ~bounded,
+        cones=cones_of(problem.h, like, metric),
     )
 
 
@@ -92,18 +106,21 @@ def stiffness(bounds: Bounds, point: Point) -> Both:
     return q[0] + q[1] + kinks, jnp.where(bounds.paired[1], point.gaps[1] / point.multipliers, 0)
 
 
-def sides(bounds: Bounds, point: Point, targets: Both) -> Both:
+def sides(bounds: Bounds, point: Point, targets: Targets) -> Both:
     """And to the two residuals, if the products are to become `targets`."""
     still = change(bounds, point, targets, 0 * point.x, 0 * point.multipliers)
     rows = jnp.where(bounds.paired[1], targets[1] / point.multipliers - point.gaps[1], 0)
-    return force(_following_duals(bounds, point, targets[0], still.gaps[0])), rows
+    own = force(_following_duals(bounds, point, targets[0], still.gaps[0]))
+    return bounds.cones.added([step.force for step in still.cones], own), rows
 
 
 def _following_duals(bounds: Bounds, point: Point, targets: Array, moves: Array) -> Array:
     return jnp.where(bounds.paired[0], (targets - point.duals[0] * moves) / point.gaps[0], 0)
 
 
-def change(bounds: Bounds, point: Point, targets: Both, dx: Array, dy: Array) -> Point:
+def change(
+    bounds: Bounds, point: Point, targets: Targets, dx: Array, dy: Array, force: Array | None = None
+) -> Point:
     """The whole Newton step, from its part in x and in the multipliers."""
     (gaps, slacks), (duals, y), moves = point.gaps, point.duals, [dx, -dx]
     if bounds.kink is not None:
@@ -113,20 +130,28 @@ def change(bounds: Bounds, point: Point, targets: Both, dx: Array, dy: Array) ->
     dgaps = jnp.where(bounds.paired[0], jnp.stack(moves), 0)
     dslacks = jnp.where(bounds.paired[1], (targets[1] - slacks * dy) / y - slacks, 0)
     dduals = _following_duals(bounds, point, targets[0], dgaps) - duals
-    return Point(x=dx, gaps=(dgaps, dslacks), duals=(dduals, dy))
+    return Point(
+        x=dx,
+        gaps=(dgaps, dslacks),
+        duals=(dduals, dy),
+        cones=bounds.cones.change(point.cones, targets.cones, dx, force),
+    )
 
 
 def longest(bounds: Bounds, point: Point, step: Point) -> Both:
     """The primal and the dual length, at most one, that keep the pairs positive."""
 
-    def length(values: Both, changes: Both) -> Array:
+    def length(values: Both, changes: Both, scaled: list[Any]) -> Array:
         rates = jax.tree.map(
             lambda p, v, d: jnp.where(p, -d / v, 0), bounds.paired, values, changes
         )
         fastest = jnp.maximum(largest(functools.reduce(jnp.maximum, rates[0])), largest(rates[1]))
+        fastest = bounds.cones.rate(point.cones, scaled, fastest)
         return Barrier.TO_BOUNDARY / jnp.maximum(fastest, Barrier.TO_BOUNDARY)
 
-    return length(point.gaps, step.gaps), length(point.duals, step.duals)
+    return length(point.gaps, step.gaps, [v.scaled_s for v in step.cones]), length(
+        point.duals, step.duals, [v.scaled_u for v in step.cones]
+    )
 
 
 def moved(bounds: Bounds, point: Point, step: Point, primal: Array, dual: Array) -> Point:
@@ -142,6 +167,7 @@ def moved(bounds: Bounds, point: Point, step: Point, primal: Array, dual: Array)
         x=jnp.clip(x, bounds.lower, bounds.upper),
         gaps=gaps,
         duals=along(dual, point.duals, step.duals),
+        cones=bounds.cones.moved(point.cones, step.cones, primal, dual),
     )
 
 
@@ -153,10 +179,25 @@ def products(bounds: Bounds, point: Point) -> Both:
 
 def pair_count(bounds: Bounds, like: Array) -> Array:
     """At least one."""
-    return jnp.maximum(sum(jnp.sum(paired, dtype=like.dtype) for paired in bounds.paired), 1)
+    counts = (jnp.sum(paired, dtype=like.dtype) for paired in bounds.paired)
+    return jnp.maximum(sum(counts) + bounds.cones.degree, 1)
 
 
 def duality_measure(bounds: Bounds, point: Point) -> Array:
     """mu, the mean product."""
+    return _mean_product(bounds, point, bounds.cones.gap(point.cones))
+
+
+def duality_measure_after(bounds: Bounds, point: Point, step: Point, *lengths: Array) -> Array:
+    gap = bounds.cones.gap(point.cones, step.cones, *lengths)
+    return _mean_product(bounds, moved(bounds, point, step, *lengths), gap)
+
+
+def _mean_product(bounds: Bounds, point: Point, of_cones: Array) -> Array:
     own, rows = products(bounds, point)
-    return (jnp.sum(own) + jnp.sum(rows)) / pair_count(bounds, own)
+    return (jnp.sum(own) + jnp.sum(rows) + of_cones) / pair_count(bounds, own)
+
+
+def subgradient(bounds: Bounds, point: Point) -> Array:
+    """That all duals stand for."""
+    return bounds.cones.with_force(point.cones, force(point.duals[0]))

@@ -80,7 +80,7 @@ def follow(
         turn, arrived = turns.receive(setting, turn, found)
         return turns.aimed(setting, when(arrived, functools.partial(_arrive, setting, found), turn))
 
-    first = turns.first(state, no_progress(x)._replace(failed=~(mu > 0) | (mu == jnp.inf)))
+    first = turns.first(setting, state, no_progress(x)._replace(failed=~(mu > 0) | (mu == jnp.inf)))
     state, progress, *_ = loop(lambda turn: turn.awaited != turns.ENDED, advance, first)
     subgradient, point = setting.envelope(state).pull(problem, state.point.x)
     return Centre(

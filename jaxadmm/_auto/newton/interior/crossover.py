@@ -1,5 +1,8 @@
 """From a candidate to the interior, and back."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +15,7 @@ from jaxadmm._core.interface import Gait
 from jaxadmm._model.evaluation import Expansion, Sample
 from jaxadmm._numerics.vectors import eps, finite_or_zero, geometric_mean, norm, positive_or_one
 from jaxadmm._tracing.control import select
-from jaxadmm._tuning import Crossover, Projection
+from jaxadmm._tuning import Conic, Crossover, Projection
 
 
 def begin(setting: Setting, at: Sample) -> Interior:
@@ -30,8 +33,11 @@ def begin(setting: Setting, at: Sample) -> Interior:
     push, mu = _cold_entry(setting)
     multipliers, none = jnp.zeros_like(lengths), jnp.int32(0)
     pairs = jnp.zeros_like(x, shape=bounds.paired[0].shape), multipliers
+    cones = jax.eval_shape(lambda: bounds.cones.entry(x, x, x, zero)[1])
     return Interior(
-        point=barrier.Point(x=x, gaps=pairs, duals=pairs),
+        point=barrier.Point(
+            x=x, gaps=pairs, duals=pairs, cones=jax.tree.map(jnp.zeros_like, cones)
+        ),
         values=smoothed.Values(x=x, value=at.value, gradient=at.gradient, offsets=multipliers),
         region=region,
         lengths=lengths,
@@ -47,6 +53,7 @@ def begin(setting: Setting, at: Sample) -> Interior:
         subgradient=jnp.zeros_like(x),
         penalty=zero + 1,
         diagonal=scale.curvature,
+        goal=zero,
         floor=jnp.where(own > 0, eps(x) ** Crossover.FADED_POWER, 1) * energy,
         damping=undamped(zero),
         projections=none,
@@ -56,6 +63,8 @@ def begin(setting: Setting, at: Sample) -> Interior:
 
 
 def _cold_entry(setting: Setting) -> tuple[float, float]:
+    if setting.recipe.exact and setting.bounds.cones.members:
+        return Conic.PUSH, Conic.PUSH**2
     return Crossover.EXACT if setting.recipe.exact else Crossover.COLD
 
 
@@ -74,7 +83,7 @@ def with_duals(
     return cold._replace(
         point=cold.point._replace(duals=pairs),
         entry=cold.entry._replace(push=push, mu=mu),
-        subgradient=jnp.where(problem.h.formed(), 0, known),
+        subgradient=jnp.where(problem.h._replace(coned=False).formed(), 0, known),
     )
 
 
@@ -141,8 +150,13 @@ def _pushes(state: Interior) -> barrier.Both:
     )
 
 
+def _in_cones(setting: Setting, state: Interior) -> tuple[Array, Any]:
+    room = state.entry.push * state.region.sizes
+    return setting.bounds.cones.entry(state.point.x, state.subgradient, room, state.entry.mu)
+
+
 def entry_point(setting: Setting, state: Interior) -> Array:
-    return barrier.pushed_inside(setting.bounds, state.point.x, _pushes(state)[0])
+    return barrier.pushed_inside(setting.bounds, _in_cones(setting, state)[0], _pushes(state)[0])
 
 
 def enter(setting: Setting, state: Interior, values: smoothed.Values) -> Interior:
@@ -163,7 +177,10 @@ def enter(setting: Setting, state: Interior, values: smoothed.Values) -> Interio
         jnp.maximum(Crossover.FIRST_FUNNEL * violation, Crossover.LEAST_FUNNEL),
     )
     inside = state._replace(
-        point=barrier.Point(x=x, gaps=(gaps, slacks), duals=duals),
+        point=barrier.Point(
+            x=x, gaps=(gaps, slacks), duals=duals, cones=_in_cones(setting, state)[1]
+        ),
+        subgradient=0 * x if bounds.cones.members else state.subgradient,
         values=values,
         region=state.region.around(x),
         entry=state.entry._replace(due=jnp.bool_(False)),
@@ -193,6 +210,7 @@ def leave(setting: Setting, state: Interior, found: Expansion) -> Candidate:
     if problem.slacks:  # an envelope's gradient has its penalty times the rounding of z
         enveloped = (jnp.arange(x.size) >= problem.layout.size) & ~problem.h.formed()
         subgradient = jnp.where(enveloped, -force, subgradient)
+    subgradient = bounds.cones.placed(bounds.cones.parts(-force), subgradient)
     source = x + steps * subgradient
     x = problem.h.prox(source, steps)
     mobility = problem.with_sums(found.jacobian, x).row_squares(jnp.sqrt(steps))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadmm._auto.newton.interior import barrier, smoothed
-from jaxadmm._auto.newton.interior.barrier import Both, Point
+from jaxadmm._auto.newton.interior.barrier import Both, Point, Targets
 from jaxadmm._auto.newton.interior.state import (
     Interior,
     Local,
@@ -21,12 +21,14 @@ from jaxadmm._auto.newton.interior.state import (
     beyond_rounding,
     give,
 )
-from jaxadmm._linear.hessians import curvature_of
+from jaxadmm._linear.blocks import BlockSolver
+from jaxadmm._linear.hessians import curvature_of, with_terms
+from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Factor, Solver, Step
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._numerics.vectors import dot, dots, eps, positive_or_one
 from jaxadmm._tracing.control import select, when
-from jaxadmm._tuning import Mehrotra, Projection
+from jaxadmm._tuning import Conic, Mehrotra, Projection
 
 
 class Direction(NamedTuple):
@@ -54,8 +56,18 @@ def find_direction(
     guess = jnp.where(state.diagonal > 0, state.diagonal, scale.metric)
     H = curvature_of(hessian, scale.sizes, guess)
     H = smoothed.with_envelope(problem, point.x, H, setting.envelope(state))
+    if cones := bounds.cones.members:
+        skew = near.price / (eps(point.x) ** 0.5 * region.sizes**2)
+        bend = bounds.cones.bend(point.cones, skew)
+        blocks = bounds.cones.blocks(point.cones, H, bare=problem.affine)
+        H = with_terms(H, problem.h._replace(coned=False), bend, skew)._replace(blocks=blocks)
     solver = kind(H, slopes.jacobian, point.x)
-    factor = solver.factor(*_diagonals(setting, state, near, slopes, solver.shifts()))
+    primal, dual = _diagonals(setting, state, near, slopes, solver.shifts())
+    if cones and problem.affine and not isinstance(solver, SparseSolver):
+        primal = bounds.cones.placed(
+            [jnp.zeros(v, primal.dtype) for v in bounds.cones.shapes], primal
+        )
+    factor = solver.factor(primal, dual)
     step, tangential, top, restored, definite, cost = _solved(
         setting, state, near, slopes, solver, factor
     )
@@ -63,7 +75,7 @@ def find_direction(
     # The linear system gives the curvature along the step for nothing.
     dx, ds, image = step.x, step.gaps[1], slopes.jacobian.apply(step.x)
     added = factor.primal - smoothed.ridge(problem, dx)
-    forced, extra = dots((dx, top), (added * dx, dx))
+    forced, extra = dots((dx, top), (added * dx + bend(dx) if cones else added * dx, dx))
     stiffness = jnp.where(bounds.paired[1], point.multipliers / point.gaps[1], 0)
     priced, slacks = dots((image, step.multipliers), (stiffness * ds, ds))
     if not problem.A.linear:  # less, if the linearised rows contradict each other
@@ -108,25 +120,34 @@ def _solved(
     # Under a penalty, damping shortens the normal part too.
     apart = jnp.where(recipe.exact | state.phase.restoring, 0, near.primal)
 
-    def side(targets: Both) -> Both:
+    def side(targets: Targets) -> Both:
         force, slack = barrier.sides(bounds, point, targets)
         return -slopes.gradient - force, jnp.where(bounds.ignored, 0, apart - near.primal - slack)
 
     steady = setting.projects(state) | recipe.central
-    aim: Any = tuple(jnp.full_like(v, jnp.where(steady, state.entry.mu, 0)) for v in point.gaps)
+    mu = jnp.where(steady, state.entry.mu, 0)
+    own, rows = (jnp.full_like(v, mu) for v in point.gaps)
+    aim = Targets(own=own, rows=rows, cones=bounds.cones.targets(point.cones, mu))
     sides = [side(aim)] + [(0 * point.x, jnp.where(bounds.ignored, 0, -apart))] * (not recipe.exact)
     first, *normal = solver.solve_each(factor, sides)
-    normal = [found._replace(x=jnp.where(bounds.fixed, 0, found.x)) for found in normal]
 
-    def joined(targets: Both, top: Array, found: Step, restored: Array, *others: Any) -> _Solved:
-        dx = jnp.where(bounds.fixed, 0, found.x)
+    def allowed(dx: Array) -> Array:
+        return bounds.cones.tangent(jnp.where(bounds.fixed, 0, dx))
+
+    normal = [found._replace(x=allowed(found.x)) for found in normal]
+
+    def joined(targets: Targets, top: Array, found: Step, restored: Array, *others: Any) -> _Solved:
+        dx = allowed(found.x)
         whole = (
             (dx + restored * normal[0].x, found.y + restored * normal[0].y)
             if normal
             else (dx, found.y)
         )
+        force = None
+        if isinstance(solver, BlockSolver):
+            force = -slopes.gradient - solver.without_blocks(factor, *whole)
         return _Solved(
-            step=barrier.change(bounds, point, targets, *whole),
+            step=barrier.change(bounds, point, targets, *whole, force),
             tangential=dx,
             top=top,
             restored=restored,
@@ -179,14 +200,20 @@ def _diagonals(
 
 def _targets(
     setting: Setting, state: Interior, near: Local, dual: Array, predictor: Point
-) -> tuple[Both, Array]:
+) -> tuple[Targets, Array]:
     """The products to aim at, by Mehrotra's rule, and his centring parameter."""
     bounds, point, mu = setting.bounds, state.point, near.mu
     lengths = barrier.longest(bounds, point, predictor)
-    reached = barrier.duality_measure(bounds, barrier.moved(bounds, point, predictor, *lengths))
-    centring = jnp.minimum(reached / positive_or_one(mu), 1) ** 3
+    reached = barrier.duality_measure_after(bounds, point, predictor, *lengths)
+    power = jnp.maximum(3 * jnp.minimum(*lengths) ** 2, 1) if bounds.cones.members else 3
+    centring = jnp.minimum(reached / positive_or_one(mu), 1) ** power
     # The second-order term is that of a whole predictor, and misleads after a short one.
     weight = jnp.minimum(jnp.minimum(*lengths) / Mehrotra.FAIR_PREDICTOR, 1) * state.damping.slight
+    if bounds.cones.members:  # off the path, s and u are askew by far more than mu
+        level = mu / near.energy
+        ending = (level <= state.goal) & (level > Conic.WINDOW * state.goal)
+        ending &= bounds.cones.off_centre(point.cones, mu) * jnp.sqrt(level) > state.goal
+        centring, weight = jnp.where(ending, 1, centring), jnp.where(ending, 0, weight)
     own, rows = (weight * product for product in barrier.products(bounds, predictor))
     target = jnp.maximum(centring * mu, eps(mu) ** Mehrotra.LEAST_MU_POWER * near.energy)
     if not setting.problem.A.linear:
@@ -201,7 +228,9 @@ def _targets(
         most = jnp.maximum(mu, cramped * Mehrotra.MOST_RISE * jnp.minimum(mu, near.energy))
         target = jnp.maximum(target, jnp.minimum(most, gap / barrier.pair_count(bounds, mu)))
         own, rows = (jnp.maximum(v, -Mehrotra.MOST_CORRECTION * mu) for v in (own, rows))
-    undone = -(jnp.sum(own) + jnp.sum(rows)) / barrier.pair_count(bounds, mu)
+    of_cones = weight * bounds.cones.second_order_gap(predictor.cones)
+    undone = -(jnp.sum(own) + jnp.sum(rows) + of_cones) / barrier.pair_count(bounds, mu)
     most = Mehrotra.MOST_UNDONE * jnp.maximum(mu - target, 0)
-    own, rows = (jnp.where(undone > most, most / undone, 1) * v for v in (own, rows))
-    return (target - own, target - rows), centring
+    share = jnp.where(undone > most, most / undone, 1)
+    cones = bounds.cones.targets(point.cones, target, predictor.cones, share * weight)
+    return Targets(own=target - share * own, rows=target - share * rows, cones=cones), centring

@@ -111,7 +111,7 @@ def _watched(
     slow = idle >= InteriorPoint.SLOW * InteriorPoint.LONG_STEP_SHARE
     nearly, tiny = ulp**InteriorPoint.NEARLY_POWER, ulp**InteriorPoint.CONVERGED_POWER
     stays = progress.converged | slow | progress.failed
-    converged = ~restoring & (error <= jnp.where(stays, nearly, tiny))
+    converged = ~restoring & (error <= jnp.maximum(jnp.where(stays, nearly, tiny), state.goal))
     # Restoration that converges has found a least violation above its goal.
     failed = progress.failed | (idle >= InteriorPoint.PATIENCE) | (restoring & (error <= tiny))
     # On the way down from a flat saddle, the error is tiny and yet rises.

@@ -61,6 +61,7 @@ def _restarted(
     rows = setting.problem.with_sums(setting.problem.A, x)
     return state._replace(
         point=_without_duals(state.point, x),
+        subgradient=bounds.cones.placed([0 * v for v in bounds.cones.parts(x)], state.subgradient),
         damping=undamped(0 * push),
         region=region._replace(sizes=sizes),
         lengths=jnp.maximum(near.lengths, jnp.sqrt(rows.row_squares(sizes))),

@@ -7,6 +7,7 @@ against it. Any other must lower the violation. None may leave the funnel, which
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,7 +27,7 @@ class Line(NamedTuple):
     wanted: Array  # otherwise it is not searched
 
 
-def no_line(state: Interior) -> Line:
+def no_line(setting: Setting, state: Interior) -> Line:
     """A placeholder."""
     zero, no, rows = jnp.zeros_like(state.penalty), jnp.bool_(False), state.lengths
     near = dict.fromkeys(Local._fields, zero) | dict.fromkeys(
@@ -34,7 +35,10 @@ def no_line(state: Interior) -> Line:
     )
     direction: dict[str, Any] = dict.fromkeys(Direction._fields, zero)
     direction |= dict.fromkeys(("blocked", "definite", "proved", "direct"), no)
-    direction |= {"step": state.point, "image": rows, "diagonal": state.diagonal}
+    cones, pairs = setting.bounds.cones, state.point.cones
+    shapes = jax.eval_shape(lambda: cones.change(pairs, cones.targets(pairs, zero), state.point.x))
+    step = state.point._replace(cones=jax.tree.map(jnp.zeros_like, shapes))
+    direction |= {"step": step, "image": rows, "diagonal": state.diagonal}
     return Line(near=Local(**near), direction=Direction(**direction), wanted=no)
 
 

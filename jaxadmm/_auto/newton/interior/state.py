@@ -59,6 +59,7 @@ class Interior(NamedTuple):
     subgradient: Array  # of the terms in the envelope
     penalty: Array  # and its scaled weight
     diagonal: Array  # the magnitude of the Hessian's
+    goal: Array  # with cones, an error that the tolerance may be content with; otherwise zero
     floor: Array  # an energy that counts as vanishing
     damping: Damping
     projections: Array  # steps that may yet pass through bounds
@@ -99,8 +100,9 @@ class Setting(NamedTuple):
     recipe: Recipe
 
     def projects(self, state: Interior) -> Array | bool:
-        """Whether the steps are those of `projection`, which has no rule for kinks."""
-        return self.recipe.resumable and self.bounds.kink is None and state.projections > 0
+        """Whether the steps are those of `projection`, which has no rule for kinks or cones."""
+        plain = self.bounds.kink is None and not self.bounds.cones.members
+        return self.recipe.resumable and plain and state.projections > 0
 
     def envelope(self, state: Interior) -> Envelope:
         return Envelope(subgradient=state.subgradient, stiffness=state.penalty * self.scale.metric)
@@ -109,7 +111,9 @@ class Setting(NamedTuple):
         """A cost that a bound cancels says nothing of the other variables."""
         kink, counted = self.bounds.kink, ~self.bounds.fixed & ~self.scale.held
         forces = jnp.abs(gradient) + curvature * jnp.abs(x) + (0 if kink is None else kink)
-        return root_mean_square(jnp.where(counted, forces * sizes, 0))
+        return root_mean_square(
+            jnp.where(counted, self.bounds.cones.with_weights(forces) * sizes, 0)
+        )
 
     def violations(self, offsets: Array, slacks: Array) -> Array:
         paired, ignored = self.bounds.paired[1], self.bounds.ignored
@@ -165,6 +169,7 @@ def localise(setting: Setting, state: Interior, jacobian: Operator) -> tuple[Loc
     curvature = jnp.minimum(state.diagonal, scale.curvature)
     energy = jnp.maximum(setting.energy(point.x, gradient, curvature, sizes), state.floor)
     gradient = jnp.where(bounds.fixed, 0, gradient + J.adjoint(point.multipliers))
+    gradient = bounds.cones.tangent(gradient)
     violations = primal = setting.violations(state.values.offsets, point.gaps[1])
     violation = root_mean_square(violations / (lengths if problem.A.linear else state.lengths))
     unit = jnp.ones_like(energy)
@@ -177,7 +182,7 @@ def localise(setting: Setting, state: Interior, jacobian: Operator) -> tuple[Loc
         blur = 2 * J.row_terms(shift)
         primal -= jnp.clip(primal, -blur, blur)
     price = energy * jnp.maximum(root_mean_square(point.multipliers * slopes / energy), 1)
-    dual, mu = gradient + barrier.force(point.duals[0]), barrier.duality_measure(bounds, point)
+    dual, mu = gradient + barrier.subgradient(bounds, point), barrier.duality_measure(bounds, point)
     error = jnp.maximum(largest(jnp.abs(primal) / lengths), mu / energy) / unit
     near = Local(
         lengths=lengths,

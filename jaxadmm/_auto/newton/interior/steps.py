@@ -21,14 +21,15 @@ from jaxadmm._auto.recipe import Recipe
 from jaxadmm._compiling.stages import hot_stage
 from jaxadmm._core.certificate import Candidate, violations
 from jaxadmm._core.solution import Midway
-from jaxadmm._linear.choice import builder, solver_for
+from jaxadmm._core.tolerance import AbsoluteTolerance
+from jaxadmm._linear.choice import builder, solver_for, solver_for_cones
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._model.evaluation import Expansion, Order, Request, request, unsampled
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import dot, eps, norm, put, tiny
 from jaxadmm._scale.scaling import Scale, unmeasured
 from jaxadmm._tracing.control import select, when
-from jaxadmm._tuning import Barrier, InteriorPoint, Projection
+from jaxadmm._tuning import Barrier, Conic, InteriorPoint, Projection
 
 
 class State(NamedTuple):
@@ -45,6 +46,8 @@ class Run(NamedTuple):
 
 def budget(problem: Problem, recipe: Recipe) -> Budget:
     """First-order steps are blind to the rows' curvature, and a sparse factor is often cheap."""
+    if solver_for_cones(problem, recipe.target):
+        return Budget(at_once=True, wait=InteriorPoint.WAIT, advance=math.inf)
     if problem.slacks and problem.A.linear and not problem.h.has_form:
         # Each product of such a step goes through a prox, and one step takes hundreds.
         return Budget(at_once=False, wait=InteriorPoint.ADVANCE, advance=InteriorPoint.ADVANCE)
@@ -57,10 +60,13 @@ def budget(problem: Problem, recipe: Recipe) -> Budget:
 
 
 def setting_for(problem: Problem, recipe: Recipe, frame: Frame) -> Setting:
+    kind = None if recipe.central else solver_for_cones(problem, recipe.target)
+    solver = builder(kind or solver_for(problem, recipe.target), problem, recipe.target)
+    problem = problem._replace(h=problem.h._replace(coned=kind is not None))
     return Setting(
         problem=problem,
-        solver=builder(solver_for(problem, recipe.target), problem, recipe.target),
-        bounds=barrier.bounds_of(problem, frame.metric),
+        solver=solver,
+        bounds=barrier.bounds_of(problem, frame.sizes, frame.metric),
         scale=frame._replace(metric=problem.h.tie(frame.metric)),
         recipe=recipe,
     )
@@ -75,13 +81,14 @@ def blank(problem: Problem, recipe: Recipe, x: Array) -> State:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(made))
 
 
-def midway(problem: Problem, state: State, nothing: Midway) -> Midway:
+def midway(problem: Problem, recipe: Recipe, state: State, nothing: Midway) -> Midway:
     interior, point = state.interior, state.interior.point
-    mu = barrier.duality_measure(barrier.bounds_of(problem, point.x), point)
+    bounds = setting_for(problem, recipe, state.frame).bounds
+    mu = barrier.duality_measure(bounds, point)
     mu = jnp.maximum(mu, tiny(mu))
     return nothing._replace(
         x=point.x,
-        subgradient=barrier.force(point.duals[0]) + interior.subgradient,
+        subgradient=barrier.subgradient(bounds, point) + interior.subgradient,
         multipliers=point.multipliers[: problem.b.size],
         mu=jnp.where(
             interior.phase.restoring, 0, jnp.where(interior.entry.due, interior.entry.mu, mu)
@@ -144,7 +151,9 @@ def open(context: Context) -> tuple[Run, Request]:
         return select(old.warm, warm, cold), no_progress(least)
 
     state, progress = when(old.active & ~old.begun, begin, (state, old.progress))
-    turn, reach = turns.first(state, progress), memory.units.length(state.point.x)
+    if setting.bounds.cones.members and not isinstance(now.tol, AbsoluteTolerance):
+        state = state._replace(goal=Conic.GOAL * now.tol)
+    turn, reach = turns.first(setting, state, progress), memory.units.length(state.point.x)
     run = Run(
         turn=turn, frame=frame, reach=jnp.maximum(reach, memory.units.size), candidate=now.candidate
     )

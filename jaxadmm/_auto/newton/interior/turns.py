@@ -35,8 +35,8 @@ class Turn(NamedTuple):
         return jnp.where(self.trial.accepted, self.trial.share * self.line.direction.length, 0)
 
 
-def first(state: Interior, progress: Progress) -> Turn:
-    line = search.no_line(state)
+def first(setting: Setting, state: Interior, progress: Progress) -> Turn:
+    line = search.no_line(setting, state)
     trial = search.first_trial(state, line)
     return Turn(state, progress, awaited=jnp.int32(POINT), line=line, trial=trial).at(
         state, progress

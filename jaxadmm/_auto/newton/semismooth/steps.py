@@ -76,7 +76,7 @@ def blank(problem: Problem, recipe: Recipe, x: Array) -> State:
     return State(newton=newton._replace(penalty=0 * newton.penalty), x=x, idle=jnp.int32(0))
 
 
-def midway(problem: Problem, state: State, nothing: Midway) -> Midway:
+def midway(problem: Problem, recipe: Recipe, state: State, nothing: Midway) -> Midway:
     newton = state.newton
     return nothing._replace(
         x=state.x + newton.move,
