@@ -44,6 +44,11 @@ class Splitting:
     FIRST_SWEEP, LONGEST = 3, 500  # bursts, and steps; between them, sweeps double in length
     LEAST_GAIN = 1.3  # in the residual, that is worth another certificate
     ROW_SHARE = 0.25  # of their estimated limits, that rows must meet before a measurement
+    TRIAL = 100  # steps before Newton steps are considered; the error then falls as their square
+    BARRIER_PRICE, NEWTON_PRICE = (
+        5e3,
+        1e5,
+    )  # in steps: a phase with a barrier for all terms, or any other
     MEASURED_EVERY = 12  # sweeps, in case the estimate of the error is far too high
     PROGRESS, LOWER = 0.7, 4.0  # a sweep that leaves more of the error may lower c by this factor
     PATIENCE = 4  # they end at so many times the steps after which the certificate last gained
@@ -216,10 +221,10 @@ class Conic:
     """What changes with cones."""
 
     TO_BOUNDARY = 0.9, 0.99  # for a very short step, and for a whole one, as in SDPT3
-    PUSH = float(
-        __import__("os").environ.get("PUSH", 10)
-    )  # of the sizes, and of the duals that those suggest: a small start jams
+    PUSH = 100.0  # of the sizes, and of the duals that those suggest: a small start jams
+    FAR = 1e-3  # as in `Restoration`
     GOAL = 0.1  # of tol: the error from which each step is judged
+    CENTRINGS = 2  # in a row: without an interior there is no centre, and more would run away
     WINDOW = 0.03  # steps recentre while mu is between that goal and this share of it
 
 
@@ -332,6 +337,7 @@ class Evidence:
     RADIUS_POWER = -0.4  # a proof covers eps to this power times the size of x: 600 in float32
     CANCELLED_POWER = 0.5  # and needs the terms on a free variable to cancel, to eps to this one
     ROUNDING_ERRORS = 4  # in its gap
+    REACH_POWER = -0.5  # a step of eps to this power of the sizes finds the far side of a set
     CLEANING_STEPS = 60  # of conjugate gradients on a Farkas direction
     INVOLVED = 1e-2  # of its largest entry: a row with less may be there only by the search's error
     CUTS = 7  # powers of that share that are tried, down to rounding
@@ -446,6 +452,7 @@ class Factors:
     ACCURACY_POWER = 0.4  # an iterative solve aims at eps to this power
     MOST_ROW_PRODUCTS = 2000  # it then gives up, and the schedule sees its cost
     ACCURACY = 1e-3  # of a Newton step, in the preconditioner's norm; the next step mends the rest
+    REFINEMENTS = 3  # solves for one step, with a factor that cones have made inexact
     MOST_WIDTH = 16  # of a copy whose block is worked out, at one product for each of its entries
     MOST_PRODUCTS = 500  # with the Hessian, for one step
 

@@ -104,7 +104,9 @@ class Auto(Method):
                 resumed = self._kind(problem).resumed(state, warm.midway)
                 state = select(warm.source == Source.MIDWAY.value, resumed, state)
             planned = schedule.first(self._budget(problem), state, gait, x, warm is not None)
-        own = problem.x_of(x)
+        own, interrupted = problem.x_of(x), jnp.bool_(False)
+        if warm is not None and warm.midway is not None:
+            interrupted = (warm.source == Source.MIDWAY.value) & (warm.midway.mu > 0)
         memory = Memory(
             units=Units(
                 metric=jnp.ones_like(x), weights=jnp.ones_like(side), size=zero, lipschitz=zero
@@ -123,7 +125,7 @@ class Auto(Method):
             lag=Lag(violation=zero + jnp.inf, steps=zero),
             epochs=first_epoch(x),
             schedule=planned,
-            splitting=splitting.first(problem, rows, x) if suits(problem) else None,
+            splitting=splitting.first(problem, rows, x, interrupted) if suits(problem) else None,
             incumbent=inspection.first(problem, x, multipliers),
         )
         stepsizes = jnp.full(1, Rules.FIRST_STEPSIZE, x.dtype)
@@ -188,9 +190,7 @@ class Auto(Method):
         return update._replace(iterate=with_schedule(update.iterate, following))
 
     def _refines(self, problem: Problem) -> bool:
-        import os
-
-        return self._settings.newton and not os.environ.get("NONEWTON")
+        return self._settings.newton
 
     def _refines_first(self, problem: Problem) -> bool:
         return self._refines(problem) and self._budget(problem).at_once
@@ -201,8 +201,12 @@ class Auto(Method):
     def _budget(self, problem: Problem) -> Budget:
         return self._kind(problem).budget(problem, self._settings)
 
-    def _refinement_due(self, iterate: Iterate, pace: Pace) -> Array:
-        return iterate.memory.schedule.active | (iterate.memory.schedule.due & pace.lenient)
+    def _refinement_due(self, problem: Problem, iterate: Iterate, pace: Pace) -> Array:
+        planned, phase = iterate.memory.schedule, iterate.memory.splitting
+        due = planned.due & pace.lenient
+        if phase is not None:
+            due &= ~phase.active | (phase.outlook >= self._budget(problem).price)
+        return planned.active | due
 
     def _refine(
         self, problem: Problem, rows: Rows, iterate: Iterate, now: Situation

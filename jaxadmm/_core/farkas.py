@@ -30,7 +30,7 @@ from jaxadmm._numerics.vectors import (
     positive_or_one,
 )
 from jaxadmm._scale.geometry import Geometry
-from jaxadmm._tracing.control import loop
+from jaxadmm._tracing.control import loop, repeat
 from jaxadmm._tuning import Evidence
 
 
@@ -58,7 +58,27 @@ class _Tangent(NamedTuple):
 
 
 def _test(rows: _Tangent, d: Array) -> tuple[Array, Array]:
-    """Whether d excludes every point far around x, and whether it is a proof."""
+    """Whether d excludes every point far around x, and whether it is a proof.
+
+    A curved set resists all of g only where <g, u> is least, which may be far from x.
+    """
+    problem, A, x = rows[:3]
+    if not (problem.A.linear and problem.h.curved):
+        return _test_at(rows, d)
+    g, t = rows.downhill(d)
+    curved = problem.h.coupled()
+
+    def attempt(number: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        reach = jnp.where(curved, number.astype(d.dtype) * eps(d) ** Evidence.REACH_POWER, 0)
+        base = jnp.where(number > 0, rows.project(x - reach * t * g), x)
+        moved = rows._replace(x=base, offsets=rows.offsets + A.apply(base - x) / rows.lengths)
+        promising, proved = _test_at(moved, d)
+        return found[0] | promising, found[1] | proved
+
+    return repeat(2, attempt, (jnp.bool_(False), jnp.bool_(False)))
+
+
+def _test_at(rows: _Tangent, d: Array) -> tuple[Array, Array]:
     (problem, A, x, offsets, sizes, lengths), ulp = rows, eps(d)
     (g, t), (lower, upper) = rows.downhill(d), problem.h.bounds(x)
     p = rows.project(x - t * g)

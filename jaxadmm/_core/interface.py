@@ -173,7 +173,7 @@ class Method(Node):
         """Whether a refinement may be due before the first sweep."""
         return False
 
-    def _refinement_due(self, iterate: Iterate, pace: Pace) -> Array:
+    def _refinement_due(self, problem: Problem, iterate: Iterate, pace: Pace) -> Array:
         raise NotImplementedError
 
     # These two are a `Routine`'s `begin` and `resume`.

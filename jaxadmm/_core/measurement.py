@@ -268,7 +268,7 @@ def _adopt(task: Task, rows: Rows, state: State, survey: _Survey) -> State:
         magnitudes = jnp.where(magnitudes > 0, magnitudes, jnp.fmin(free, scale.geometry.sizes))
     due = state.due._replace(measure=jnp.bool_(False))
     if method._refines_first(problem) or (task.resumable and method._refines(problem)):
-        due = due._replace(refine=(count == 0) & method._refinement_due(iterate, Pace()))
+        due = due._replace(refine=(count == 0) & method._refinement_due(problem, iterate, Pace()))
     if method._scaled:
         first = best.at_start(problem, rows.user, task.tol, scale, here)
         kept = select(count == 0, (first, here), (state.best, state.at))

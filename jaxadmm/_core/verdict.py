@@ -118,9 +118,9 @@ def _decision(
     stale = pace.lenient & (count >= old.next_measurement) & (update.watchful ^ True)
     stale |= update.misfit
     measure = (passed & ~proved) | (ongoing & swept & stale & needs_scale(task))
-    refine = method._refines(problem) and method._refinement_due(new.iterate, pace)
+    refine = method._refines(problem) and method._refinement_due(problem, new.iterate, pace)
     # The tangents of nonlinear rows say nothing unless the violation is least there.
-    suspect = _is_stuck(old, new) | stalled if problem.A.linear else old.standing.suspect
+    suspect = old.standing.suspect | (problem.A.linear and _is_stuck(old, new) | stalled)
     suspect &= ~passed & ~reading.feasible & reading.finite & (problem.b.size > 0)
     return status, Due(
         refine=refine & ongoing & ~measure,

@@ -37,10 +37,9 @@ class BlockSolver(Solver):
         assert self.hessian.blocks is not None
         return self.hessian.blocks.rest.diagonal(self.like)
 
-    def without_blocks(self, factor: Factor, x: Array, y: Array) -> Array:
-        """The top of the system's product, less B x."""
-        assert self.hessian.blocks is not None
-        return self.hessian.blocks.rest.product(x) + factor.primal * x + self.jacobian.adjoint(y)
+    def shifts(self) -> tuple[float, float]:
+        """The complement has a shift of its own."""
+        return super().shifts()[0], eps(self.like)
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
         J, (diagonal, inverse, lower), blocks = self.jacobian, factor.data, self.hessian.blocks

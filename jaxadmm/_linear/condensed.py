@@ -20,8 +20,9 @@ from jaxadmm._linear.dense import DenseSolver
 from jaxadmm._linear.system import Curvature, Factor, Solver, Step
 from jaxadmm._model.operators import Operator
 from jaxadmm._numerics import lapack
-from jaxadmm._numerics.vectors import identity, padded
-from jaxadmm._tuning import Costs
+from jaxadmm._numerics.vectors import eps, identity, padded
+from jaxadmm._tracing.control import repeat
+from jaxadmm._tuning import Costs, Factors
 
 
 class CondensedSolver(DenseSolver):
@@ -90,12 +91,29 @@ class CondensedSolver(DenseSolver):
     def factor(self, primal: Array, dual: Array) -> Factor:
         p, _, share = self._yielding(primal, dual)
         matrix = self._reduced(share * p) + jnp.diag(primal[: self.size])
+        if self.hessian.blocks:
+            matrix += jnp.diag(Factors.COMPLEMENT_ERRORS * eps(matrix) * jnp.diagonal(matrix))
         lower = lapack.cholesky(matrix + self.J.T @ (self.J / self._others(dual)[:, None]))
         definite = jnp.isfinite(lower[-1, -1])
         cost = self.number(self.size**2 * (self.size / 3 + 4 * dual.size) / Costs.BLOCKED_SPEED)
         return Factor(primal, dual, data=lower, definite=definite, proved=definite, cost=cost)
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
+        """Stiff blocks leave x out of balance with y, so its equations are solved again."""
+        if not (blocks := self.hessian.blocks):
+            return self._solve(factor, top, bottom)
+
+        def refine(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, y, *sides = carry
+            step = self._solve(factor, *sides)
+            x, y = x + step.x, y + step.y
+            left = jnp.where(blocks.entries, 0, top - self.without_blocks(factor, x, y))
+            return x, y, padded(left[: self.size], x.size), 0 * y
+
+        x, y, *_ = repeat(Factors.REFINEMENTS, refine, (0 * top, 0 * bottom, top, bottom))
+        return Step(x=x, y=y, definite=jnp.bool_(True), cost=self.number(0))
+
+    def _solve(self, factor: Factor, top: Array, bottom: Array) -> Step:
         (p, d, share), dual = self._yielding(factor.primal, factor.dual), self._others(factor.dual)
         b, t, product = bottom[self.rows], top[self.size :], self.hessian.product
         start = jnp.pad(-b, (self.size, 0))  # it meets the terms' rows with x = 0

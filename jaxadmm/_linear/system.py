@@ -23,6 +23,7 @@ class Blocks(NamedTuple):
     """A part of H with a block for each copy of a cone, too stiff for products to be accurate."""
 
     rest: "Curvature"
+    entries: Any  # flags for the variables in them
     bare: bool  # neither the rest nor `primal` bends those entries
     tied: Callable[[Array], Array]  # a diagonal, raised to its largest entry in each block
     inverse: Callable[[Array], Callable[[Array], Array]]  # of the blocks plus such a diagonal
@@ -82,6 +83,11 @@ class Solver:
 
     def solve_each(self, factor: Factor, sides: list[tuple[Array, Array]]) -> list[Step]:
         return [self.solve(factor, *side) for side in sides]
+
+    def without_blocks(self, factor: Factor, x: Array, y: Array) -> Array:
+        """The top of the system's product, less that with the `Blocks`."""
+        assert self.hessian.blocks is not None
+        return self.hessian.blocks.rest.product(x) + factor.primal * x + self.jacobian.adjoint(y)
 
     def diagonal(self) -> Array:
         """Of H, or an estimate."""

@@ -39,6 +39,12 @@ class Composite(Node):
         return not all(term._elementwise or term._weighted for term in self.terms)
 
     @property
+    def curved(self) -> bool:
+        """Whether some term may be a set that is no polyhedron."""
+        flat = (t._finite or t._elementwise or (t._weighted and not t._curved) for t in self.terms)
+        return not all(flat)
+
+    @property
     def concave(self) -> bool:
         return any(term._concave for term in self.terms)
 
@@ -239,17 +245,20 @@ class Composite(Node):
 
         return self.join(self._each(part, scales))
 
-    def largest_beside(self, values: Array, subgradient: Array) -> Array:
+    def largest_beside(self, values: Array, subgradient: Array, floor: float = 0.0) -> Array:
         """For each entry, the largest of `values` in its copy of a term that couples entries.
 
-        It is zero in a copy without a subgradient, so that an inactive set joins nothing.
+        It is zero in a copy without a subgradient, so that an inactive set joins nothing. Any
+        other has at least that `floor` times the mean over the term's copies.
         """
 
         def part(term: Term, values: Array, subgradient: Array) -> Array:
             if term._elementwise:
                 return jnp.zeros_like(values)
             active = _per_copy(term, jnp.abs(subgradient)) > 0
-            return jnp.broadcast_to(jnp.where(active, _per_copy(term, values), 0), values.shape)
+            most = _per_copy(term, values)
+            most = jnp.maximum(most, floor * jnp.mean(most)) if floor and most.size > 1 else most
+            return jnp.broadcast_to(jnp.where(active, most, 0), values.shape)
 
         return self.join(self._each(part, values, subgradient))
 
@@ -287,6 +296,13 @@ class Composite(Node):
         """The magnitudes of a subgradient, less what bounds, kinks and sets only react with."""
         own = self.join(self._each(lambda term, part: term._cost_in(part), subgradient))
         return jnp.where(held, 0, jnp.abs(own))
+
+    def working(self, subgradient: Array) -> Array:
+        """The magnitudes of a subgradient, less a cone's normal, whose work on x cancels."""
+        cones = self._entries(
+            [(v := t._cone()) is not None and v.amount is None for t in self.terms]
+        )
+        return jnp.where(cones, 0, jnp.abs(subgradient)) if cones.any() else jnp.abs(subgradient)
 
     def normal(self, x: Array, subgradient: Array) -> Array:
         """The part of a subgradient with which the boundary of dom h pushes back."""

@@ -13,6 +13,7 @@ finds |H| |x|, and `floors` has the limits for entries whose terms all vanish.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxadmm._model.evaluation import Sample
@@ -111,7 +112,7 @@ def limits_at(problem: Problem, tol: Array, found: Measured) -> tuple[Allowance,
         stationarity=_with_slacks(
             problem, found.jacobian, columns, tol * jnp.abs(found.here.gradient)
         ),
-        rows=jnp.minimum(rows, _row_caps(tol, found, terms)),
+        rows=jnp.minimum(rows, _row_caps(problem, tol, found, terms)),
     )
     return with_rotations(problem, tol, found, allowance), floors.levels
 
@@ -130,7 +131,7 @@ def with_rotations(problem: Problem, tol: Array, found: Measured, old: Allowance
     return old._replace(rows=jnp.maximum(old.rows, excused))
 
 
-def _row_caps(tol: Array, found: Measured, terms: Array) -> Array:
+def _row_caps(problem: Problem, tol: Array, found: Measured, terms: Array) -> Array:
     """Far along a ray on which f is flat, the rows' terms cancel, and would excuse any violation.
 
     So none may be worth more than sqrt(tol) of the work that does not cancel, if there is any.
@@ -139,7 +140,8 @@ def _row_caps(tol: Array, found: Measured, terms: Array) -> Array:
     sides, whole = dots(
         *((prices, jnp.where(prices > 0, jnp.abs(v), 0)) for v in (found.sides, terms))
     )
-    work = sides + dot(jnp.abs(site.subgradient) + found.secants.net, jnp.abs(site.x))
+    forces = problem.h.working(site.subgradient) + found.secants.net
+    work = sides + dot(forces, jnp.abs(site.x))
     return jnp.where(work > Allowances.LEAST_WORK * whole, jnp.sqrt(tol) * work / prices, jnp.inf)
 
 
@@ -158,7 +160,9 @@ def row_floors(problem: Problem, tol: Array, found: Measured) -> tuple[Floors, A
     curved = jnp.sqrt(scale.curvature * inverse_or_zero(secants.energy))
     work = jnp.maximum(secants.energy, largest(jnp.abs(site.multipliers) * holding))
     given = jnp.where((secants.f.floor > 0) | scale.geometry.held, curved, 0)
-    given += inverse_or_zero(problem.h.largest_beside(magnitudes, site.subgradient))
+    given += inverse_or_zero(
+        problem.h.largest_beside(magnitudes, site.subgradient, Allowances.FLOOR)
+    )
     entries = Entries(
         magnitudes=magnitudes,
         movable=~scale.geometry.held & (lower < site.x) & (site.x < upper),
@@ -198,17 +202,27 @@ def _column_limits(problem: Problem, tol: Array, found: Measured, levels: Array)
         floor = jnp.where(secants.f.floor > 0, 0, secants.rows.floor)
         priced += secants.rows.own + share / tol * floor
     terms = jnp.where(held, costs + bend, jnp.where(priced > most, 0, costs + bend + priced))
+    # The column of a z only repeats its multiplier, whose level is that of its whole copy.
+    telling = (np.arange(held.size) < problem.layout.size) | ~problem.h.coupled()
+    terms = terms if telling.all() else jnp.where(telling, terms, 0)
     residual = jnp.abs(here.gradient + site.subgradient + here.pull(A, y))
+    none = given = jnp.zeros_like(y)
+    holding = jnp.where(residual <= jnp.sqrt(tol) * (terms + held * priced), terms, 0)
+    if not telling.all():  # as for the rows, a column that holds among faint ones sets no level
+        beside = problem.h.largest_beside(
+            jnp.abs(site.subgradient), site.subgradient, Allowances.FLOOR
+        )
+        given = problem.on_term_rows(none, inverse_or_zero(beside))
+        faint = (given > 0) & (given * jnp.abs(y) <= Allowances.FLOOR)
+        visible = costs + bend + A.column_terms(jnp.where(faint, 0, jnp.abs(y)))
+        holding = jnp.where(visible > tol * holding, holding, 0)
     sums = Sums(
         of=A.column_terms,
         back=lambda inverses: jnp.where(active, A.row_terms(inverses), 0),
         sides=costs,
-        holding=jnp.where(residual <= jnp.sqrt(tol) * (terms + held * priced), terms, 0),
-        linked=jnp.ones_like(held),
+        holding=holding,
+        linked=jnp.ones_like(held) & telling,
     )
-    none = jnp.zeros_like(y)
-    beside = problem.h.largest_beside(jnp.abs(site.subgradient), site.subgradient)
-    given = problem.on_term_rows(none, inverse_or_zero(beside))  # as for x in `row_floors`
     floors = floors_of(tol, sums, Entries(jnp.abs(y), movable=active, given=given, cap=none))
     cap = jnp.sqrt(tol) * jnp.maximum(accounted, floors.terms)
     excused = jnp.minimum(tol * priced, jnp.where(cap > 0, cap, jnp.inf))  # f does not reach it

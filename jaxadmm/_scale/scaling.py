@@ -65,6 +65,11 @@ def measure_scale(
         prices = jnp.abs(site.multipliers[problem.A.term_rows])
         usual = finite_or_zero(problem.phi.slopes(problem.z_of(sizes * probe(sizes))))
         slope = put(slope, problem.layout.size, jnp.where(anywhere(prices > 0), prices, usual))
+    slope = (
+        jnp.where(problem.h.rotated(), problem.h.tie(slope), slope)
+        if problem.h.rotated().any()
+        else slope
+    )
     metric = _stiffness(geometry, curvature, slope)
     # The estimates are random, so the units of the conditioned rows are kept if they are near.
     prior = geometric_mean(metric * rows.columns**2, 1) / x_of(rows.columns) ** 2

@@ -14,6 +14,7 @@ from jaxadmm._model.evaluation import Expansion, Request
 from jaxadmm._model.problem import Problem
 from jaxadmm._scale.rows import Rows
 from jaxadmm._scale.scaling import Scale
+from jaxadmm._tuning import Splitting
 
 
 class Context(NamedTuple):
@@ -32,6 +33,7 @@ class Budget(NamedTuple):
     at_once: bool  # a cold run begins with it
     wait: float  # otherwise, after so many
     advance: float  # it may spend so many more than the first-order steps have paid for
+    price: float = Splitting.NEWTON_PRICE  # splitting steps give way if they would need more
 
 
 class Progress(NamedTuple):

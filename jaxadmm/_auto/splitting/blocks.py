@@ -36,7 +36,7 @@ def blocks_of(problem: Problem, mixed: bool) -> Blocks:
 def _second_block(problem: Problem) -> tuple[bool, ...]:
     """A guess, which the steps check: parts that have one entry for each row.
 
-    Those with a term that is no box are the likeliest, and then the last.
+    Some must have a term that is no box. Those with the fewest boxes are the likeliest.
     """
     h = problem.on_x.h
     none = (False,) * len(h.terms)
@@ -48,6 +48,7 @@ def _second_block(problem: Problem) -> tuple[bool, ...]:
         for flags in itertools.product((False, True), repeat=len(none))
         if not all(flags)
         and sum(map(math.prod, itertools.compress(h.shapes, flags))) == problem.b.size
+        and not all(term._exact for term in itertools.compress(h.terms, flags))
     )
     return min(
         fitting, key=lambda v: sum(t._exact for t in itertools.compress(h.terms, v)), default=none

@@ -31,6 +31,7 @@ from jaxadmm._tuning import Allowances, Splitting
 class SplittingPhase(NamedTuple):
     halpern: Halpern  # its multipliers are for the rows of `_model`
     active: Array
+    outlook: Array  # the steps that they are likely to need in all
     goal: Array  # the residual at which the certificate is likely to pass
     measured: Array  # the limits have been, since the start
     threshold: Array  # the estimated error at which they are next
@@ -64,7 +65,8 @@ def _metrics(model: Model, iterate: Iterate, unit: Any) -> Metrics:
     return Metrics(x=metric, weights=weights, gram=gram)
 
 
-def first(problem: Problem, rows: Rows, x: Array) -> SplittingPhase:
+def first(problem: Problem, rows: Rows, x: Array, interrupted: Any) -> SplittingPhase:
+    """Newton steps that a budget `interrupted` go on at once."""
     model, zero, none = _model(problem, rows, problem.b)[0], jnp.zeros((), x.dtype), jnp.int32(0)
     own, y = model.columns(x), each(jnp.zeros_like, model.b)
     state = Halpern(
@@ -80,6 +82,7 @@ def first(problem: Problem, rows: Rows, x: Array) -> SplittingPhase:
     return SplittingPhase(
         halpern=state,
         active=jnp.bool_(True),
+        outlook=jnp.where(interrupted, jnp.inf, zero),
         goal=zero,
         measured=jnp.bool_(False),
         threshold=zero + 1,
@@ -251,6 +254,7 @@ def update(
     phase = SplittingPhase(
         halpern=phase.halpern._replace(ceiling=_ceiling(phase, reading.errors, gains)),
         active=~idle & (count < recipe.eager_sweeps // 2),
+        outlook=jnp.where(steps < Splitting.TRIAL, 0, steps * jnp.sqrt(jnp.maximum(estimate, 1))),
         measured=phase.measured | due,
         threshold=jnp.where(estimate <= phase.threshold, estimate / 2, phase.threshold),
         goal=phase.halpern.r / jnp.maximum(error, Splitting.LEAST_GAIN),

@@ -192,11 +192,16 @@ def enter(setting: Setting, state: Interior, values: smoothed.Values) -> Interio
     return select(finite, inside, state._replace(entry=shorter))
 
 
-def leave(setting: Setting, state: Interior, found: Expansion) -> Candidate:
+def leave(setting: Setting, state: Interior, near: Local, found: Expansion) -> Candidate:
     """In each pair, the smaller member becomes zero."""
     (problem, _, bounds, scale, _), point, count = setting, state.point, setting.problem.b.size
     force = found.at.gradient + found.at.pull(problem.A, point.multipliers[:count])
     steps = 1 / problem.h.tie(jnp.maximum(scale.metric, state.diagonal))
+    balanced = bounds.cones.tied(state.region.sizes) ** 2 / near.price
+    balanced *= jnp.where(
+        (near.error > Conic.FAR) & ~near.violated, eps(force), 1
+    )  # keep a ray on the rows
+    steps = bounds.cones.placed(bounds.cones.parts(balanced), steps)
     active = point.duals[0] * steps > point.gaps[0]
     x = jnp.where(active[0], bounds.lower, jnp.where(active[1], bounds.upper, point.x))
     subgradient = barrier.force(point.duals[0].at[:2].multiply(active[:2].astype(x.dtype)))
@@ -212,6 +217,8 @@ def leave(setting: Setting, state: Interior, found: Expansion) -> Candidate:
         subgradient = jnp.where(enveloped, -force, subgradient)
     subgradient = bounds.cones.placed(bounds.cones.parts(-force), subgradient)
     source = x + steps * subgradient
+    if bounds.cones.members:
+        source = bounds.cones.purged(x, source, problem.h.prox(source, steps))
     x = problem.h.prox(source, steps)
     mobility = problem.with_sums(found.jacobian, x).row_squares(jnp.sqrt(steps))
     slack = bounds.ignored | (bounds.paired[1] & (point.multipliers * mobility <= point.gaps[1]))

@@ -21,14 +21,13 @@ from jaxadmm._auto.newton.interior.state import (
     beyond_rounding,
     give,
 )
-from jaxadmm._linear.blocks import BlockSolver
 from jaxadmm._linear.hessians import curvature_of, with_terms
 from jaxadmm._linear.sparse import SparseSolver
 from jaxadmm._linear.system import Factor, Solver, Step
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._numerics.vectors import dot, dots, eps, positive_or_one
 from jaxadmm._tracing.control import select, when
-from jaxadmm._tuning import Conic, Mehrotra, Projection
+from jaxadmm._tuning import Conic, InteriorPoint, Mehrotra, Projection
 
 
 class Direction(NamedTuple):
@@ -144,7 +143,7 @@ def _solved(
             else (dx, found.y)
         )
         force = None
-        if isinstance(solver, BlockSolver):
+        if problem.h.semidefinite and bounds.cones.members:
             force = -slopes.gradient - solver.without_blocks(factor, *whole)
         return _Solved(
             step=barrier.change(bounds, point, targets, *whole, force),
@@ -213,6 +212,7 @@ def _targets(
         level = mu / near.energy
         ending = (level <= state.goal) & (level > Conic.WINDOW * state.goal)
         ending &= bounds.cones.off_centre(point.cones, mu) * jnp.sqrt(level) > state.goal
+        ending &= state.idle < Conic.CENTRINGS * InteriorPoint.LONG_STEP_SHARE
         centring, weight = jnp.where(ending, 1, centring), jnp.where(ending, 0, weight)
     own, rows = (weight * product for product in barrier.products(bounds, predictor))
     target = jnp.maximum(centring * mu, eps(mu) ** Mehrotra.LEAST_MU_POWER * near.energy)

@@ -15,7 +15,7 @@ from jaxadmm._auto.newton.interior.regularisation import undamped
 from jaxadmm._auto.newton.interior.state import Entry, Interior, Local, Setting
 from jaxadmm._numerics.vectors import eps, probe
 from jaxadmm._tracing.control import select
-from jaxadmm._tuning import Restoration
+from jaxadmm._tuning import Conic, Restoration
 
 
 def reviewed(
@@ -25,7 +25,8 @@ def reviewed(
     phase, linear = state.phase, setting.problem.A.linear
     if linear:
         short = jnp.minimum(line.primal, line.dual) < Restoration.SHORT
-        short &= near.error > Restoration.FAR
+        coned = setting.bounds.cones.members  # then rounding can make the error rise again
+        short &= state.record > Conic.FAR if coned else near.error > Restoration.FAR
         count = phase.short_steps + (short & (share > 0))
     else:
         short = share * line.restored < Restoration.SHORT
@@ -58,6 +59,9 @@ def _restarted(
     sizes = jnp.maximum(region.sizes, jnp.minimum(jnp.abs(end), setting.problem.h.widths(end)))
     x, push = jnp.clip(end, bounds.lower, bounds.upper), jnp.minimum(region.radius, 1)
     energy = setting.energy(x, state.values.gradient, setting.scale.curvature, sizes)
+    mu = push * jnp.maximum(energy, near.energy)
+    if bounds.cones.members:
+        push, mu = Conic.PUSH * push, Conic.PUSH**2 * jnp.maximum(mu, push * near.price)
     rows = setting.problem.with_sums(setting.problem.A, x)
     return state._replace(
         point=_without_duals(state.point, x),
@@ -65,7 +69,7 @@ def _restarted(
         damping=undamped(0 * push),
         region=region._replace(sizes=sizes),
         lengths=jnp.maximum(near.lengths, jnp.sqrt(rows.row_squares(sizes))),
-        entry=Entry(due=jnp.bool_(True), push=push, mu=push * jnp.maximum(energy, near.energy)),
+        entry=Entry(due=jnp.bool_(True), push=push, mu=mu),
     )
 
 

@@ -21,7 +21,7 @@ from jaxadmm._model.operators import Operator
 from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import clear_of, dot, eps, largest, positive_or_one, root_mean_square
 from jaxadmm._scale.scaling import Scale
-from jaxadmm._tuning import Barrier
+from jaxadmm._tuning import Barrier, Phases
 
 
 class Entry(NamedTuple):
@@ -144,6 +144,15 @@ class Local(NamedTuple):
     violation: Array  # its root mean square, in the phase's lengths
     mu: Array
     error: Array  # the largest of both residuals and of mu, each over its unit
+
+    @property
+    def violated(self) -> Array:
+        return self.violation > eps(self.mu) ** 0.5
+
+    @property
+    def diverges(self) -> Array:
+        """Multipliers that dwarf f while the rows stay violated may prove that those conflict."""
+        return self.violated & (self.price > Phases.RUNAWAY * self.energy)
 
     def infeasible_gap(self, multipliers: Array) -> Array:
         """What the rows' residual may add to the duality gap, beyond rounding."""

@@ -29,7 +29,7 @@ from jaxadmm._model.problem import Problem
 from jaxadmm._numerics.vectors import dot, eps, norm, put, tiny
 from jaxadmm._scale.scaling import Scale, unmeasured
 from jaxadmm._tracing.control import select, when
-from jaxadmm._tuning import Barrier, Conic, InteriorPoint, Projection
+from jaxadmm._tuning import Barrier, Conic, InteriorPoint, Projection, Splitting
 
 
 class State(NamedTuple):
@@ -47,7 +47,8 @@ class Run(NamedTuple):
 def budget(problem: Problem, recipe: Recipe) -> Budget:
     """First-order steps are blind to the rows' curvature, and a sparse factor is often cheap."""
     if solver_for_cones(problem, recipe.target):
-        return Budget(at_once=True, wait=InteriorPoint.WAIT, advance=math.inf)
+        price = 0 if problem.h.semidefinite else Splitting.BARRIER_PRICE  # its prox is dear too
+        return Budget(at_once=True, wait=InteriorPoint.WAIT, advance=math.inf, price=price)
     if problem.slacks and problem.A.linear and not problem.h.has_form:
         # Each product of such a step goes through a prox, and one step takes hundreds.
         return Budget(at_once=False, wait=InteriorPoint.ADVANCE, advance=InteriorPoint.ADVANCE)
@@ -56,6 +57,7 @@ def budget(problem: Problem, recipe: Recipe) -> Budget:
         at_once=at_once,
         wait=InteriorPoint.WAIT,
         advance=InteriorPoint.ADVANCE if problem.A.linear else math.inf,
+        price=Splitting.BARRIER_PRICE if problem.h.has_form else Splitting.NEWTON_PRICE,
     )
 
 
@@ -131,7 +133,8 @@ def _is_unchanged(context: Context, last: Interior) -> Array:
 def open(context: Context) -> tuple[Run, Request]:
     problem, rows, recipe, iterate, now = context
     memory, old = iterate.memory, iterate.memory.schedule
-    own = jnp.where(old.begun, ~old.progress.converged, old.first)
+    coned = solver_for_cones(problem, recipe.target) is not None  # such steps converge early
+    own = jnp.where(old.begun, ~old.progress.converged | coned, old.first)
     frame, state = select(own, old.state.frame, Frame.of(now.scale)), old.state.interior
     setting = setting_for(problem, recipe, frame)
     least = jnp.where(frame.coupled, frame.sizes, state.region.least)
@@ -151,7 +154,7 @@ def open(context: Context) -> tuple[Run, Request]:
         return select(old.warm, warm, cold), no_progress(least)
 
     state, progress = when(old.active & ~old.begun, begin, (state, old.progress))
-    if setting.bounds.cones.members and not isinstance(now.tol, AbsoluteTolerance):
+    if coned and not isinstance(now.tol, AbsoluteTolerance):
         state = state._replace(goal=Conic.GOAL * now.tol)
     turn, reach = turns.first(setting, state, progress), memory.units.length(state.point.x)
     run = Run(
@@ -194,6 +197,8 @@ def _arrive(setting: Setting, context: Context, found: Expansion, run: Run) -> R
     near, slopes = localise(setting, state, found.jacobian)
     progress = iteration.on_arrival(state, run.turn.progress, near, run.turn.moved)
     growth = context.iterate.memory.units.length(state.point.x) / run.reach
+    if setting.bounds.cones.members:
+        growth = jnp.where(near.diverges, jnp.inf, jnp.where(near.violated, 0, growth))
     ended = schedule.sweep_ends(context, allowed, progress, growth)
     turn = run.turn._replace(progress=progress, awaited=jnp.int32(turns.ENDED))
     lost = setting.projects(state) & (near.error > Projection.GROWTH * state.record) & ~ended
@@ -205,7 +210,9 @@ def _arrive(setting: Setting, context: Context, found: Expansion, run: Run) -> R
         turn=when(
             ~ended & ~lost, functools.partial(turns.plan, setting, near, slopes, found), turn
         ),
-        candidate=when(ended, lambda _: crossover.leave(setting, state, found), run.candidate),
+        candidate=when(
+            ended, lambda _: crossover.leave(setting, state, near, found), run.candidate
+        ),
     )
 
 
@@ -213,6 +220,10 @@ def close(context: Context, run: Run) -> Proposal:
     old = context.iterate.memory.schedule
     setting = setting_for(context.problem, context.recipe, run.frame)
     state, progress, _, line, _ = run.turn
+    # An envelope lets the rows hold outside its set, so that restoration never begins.
+    suspect = progress.failed & (state.phase.restoring | (not context.problem.h.has_form))
+    if setting.bounds.cones.members:
+        suspect |= line.near.diverges
     return Proposal(
         state=State(interior=state, frame=run.frame),
         progress=progress,
@@ -222,6 +233,5 @@ def close(context: Context, run: Run) -> Proposal:
         region=context.iterate.memory.region,
         misfit=~old.begun | ~old.progress.converged,
         settled=jnp.bool_(True),
-        # An envelope lets the rows hold outside its set, so that restoration never begins.
-        suspect=progress.failed & (state.phase.restoring | (not context.problem.h.has_form)),
+        suspect=suspect,
     )

@@ -44,6 +44,11 @@ class Cones(NamedTuple):
         """The largest entry of each."""
         return [jnp.max(v, tuple(range(1, v.ndim)), keepdims=True) for v in self.parts(vector)]
 
+    def tied(self, vector: Array) -> Array:
+        """With that for all entries of each copy."""
+        largest = zip(self.by_copy(vector), self.shapes, strict=True)
+        return self.placed([jnp.broadcast_to(v, shape) for v, shape in largest], vector)
+
     def placed(self, parts: Sequence[Array], others: Array) -> Array:
         if not self.members:
             return others
@@ -66,6 +71,21 @@ class Cones(NamedTuple):
             "entry", self.parts(x), self.parts(subgradient), self.by_copy(room), mu=mu
         )
         return self.placed([inside for inside, _ in made], x), tuple(pair for _, pair in made)
+
+    def purged(self, x: Array, source: Array, prox: Array) -> Array:
+        """`source` is x plus a step. If one of the two vanishes in a copy, it is left out."""
+        pushes, points = (self.by_copy(jnp.abs(v)) for v in (source - prox, prox))
+        parts = [
+            jnp.where(
+                push <= Barrier.ROUNDING_ERRORS * x[0].size * eps(x) * point,
+                x,
+                source - x * (point == 0),
+            )
+            for x, source, push, point in zip(
+                self.parts(x), self.parts(source), pushes, points, strict=True
+            )
+        ]
+        return self.placed(parts, source)
 
     def with_force(self, pairs: Pairs, vector: Array) -> Array:
         return self.added(self._each("force", pairs), vector)
@@ -139,11 +159,14 @@ class Cones(NamedTuple):
                 if isinstance(cone, Semidefinite)
             }
 
-        def tied(diagonal: Array) -> Array:
-            shifts = zip(self.by_copy(diagonal), self.shapes, strict=True)
-            return self.placed([jnp.broadcast_to(v, shape) for v, shape in shifts], diagonal)
-
-        return Blocks(rest=rest, bare=bare, tied=tied, inverse=inverse, matrices=matrices)
+        return Blocks(
+            rest=rest,
+            entries=~self.h._replace(coned=False).formed(),
+            bare=bare,
+            tied=self.tied,
+            inverse=inverse,
+            matrices=matrices,
+        )
 
 
 def cones_of(h: Composite, sizes: Array, metric: Array) -> Cones:
