@@ -46,9 +46,15 @@ def solver_for_cones(problem: Problem, target: Target) -> type[Solver] | None:
     few = rows <= MOST_VARIABLES and not problem.slacks
     if few and (h.semidefinite or (problem.affine and A.full)):
         return BlockSolver
-    if usual is DenseSolver:
+    by_entries &= has_small_copies(h)
+    if usual is DenseSolver and not (by_entries and _split_by_hand(problem)):
         return usual
-    return SparseSolver if by_entries and has_small_copies(h) else BlockSolver if few else None
+    return SparseSolver if by_entries else BlockSolver if few else None
+
+
+def _split_by_hand(problem: Problem) -> bool:
+    """Then most of a dense factor would be spent on z."""
+    return not problem.slacks and problem.coupling is not Coupling.UNKNOWN
 
 
 def has_entries(problem: Problem) -> bool:
