@@ -61,7 +61,9 @@ def _triangles(program: Semidefinite, by_columns_of_upper: bool) -> Any:
     return sparse.block_diag(blocks, "csr")
 
 
-def semidefinite(program: Semidefinite, solver: str, tol: float, limit: float) -> Outcome:
+def semidefinite(
+    program: Semidefinite, solver: str, tol: float, limit: float, chordal: bool
+) -> Outcome:
     """In the form with the weights x, from which both solvers get the other form too."""
     F = _triangles(program, solver == "clarabel") @ program.F.T
     A, b = sparse.csc_matrix(-F[:, 1:]), -F[:, [0]].toarray().ravel()
@@ -73,6 +75,7 @@ def semidefinite(program: Semidefinite, solver: str, tol: float, limit: float) -
         return Outcome(found["pobj"], time.perf_counter() - began)
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, limit
+    settings.chordal_decomposition_enable = chordal
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     nothing, cones = sparse.csc_matrix((A.shape[1],) * 2), map(clarabel.PSDTriangleConeT, orders)
     found = clarabel.DefaultSolver(nothing, program.c, A, b, list(cones), settings).solve()

@@ -6,6 +6,7 @@ import functools
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import jaxadmm
 from benchmarks.common import compiled, geomean, print_header, print_machine, print_row, timed
@@ -18,16 +19,17 @@ _LARGEST_FOR_CLARABEL = 15_000  # entries of dense blocks; it stores the square 
 
 
 def _peer(program: sdpa.Semidefinite, solver: str, listed: float, limit: float) -> float:
-    """Its time at the loosest tolerance that reaches the value."""
-    full = program.F[[0]].nnz > _LARGEST_FOR_CLARABEL
-    for tol in () if solver == "clarabel" and full else (_TOL, _TOL / 100):
-        value, seconds = conic.semidefinite(program, solver, tol, limit)
+    """Its time at the first setting that reaches the value, or the limit if that ends it first."""
+    if solver == "clarabel" and program.F[[0]].nnz > _LARGEST_FOR_CLARABEL:
+        return limit
+    for tol, chordal in ((_TOL, True), (_TOL / 1000, True), (_TOL, False), (_TOL / 1000, False)):
+        solve = functools.partial(conic.semidefinite, program, solver, tol, limit, chordal)
+        value, seconds = solve()
         if abs(value / listed - 1) <= _REACHED:
-            again = conic.semidefinite(program, solver, tol, limit)[1] if seconds < 1 else seconds
-            return min(seconds, again)
+            return min(seconds, solve().seconds) if seconds < 1 else seconds
         if seconds >= limit:
-            break
-    return float("inf")
+            return limit
+    return float("nan")
 
 
 def main() -> None:
@@ -56,7 +58,7 @@ def main() -> None:
             run, setup = compiled(functools.partial(solve, tol=_TOL, max_steps=_STEPS), program.c)
             solution, seconds = timed(run, program.c, repeats=2)
             error = abs(sign * float(solution.objective) / value - 1)
-            ratio = seconds / min(*peers, options.limit)
+            ratio = seconds / np.fmin(*peers)
             ratios[form] += [ratio] * bool(solution.success and error <= _REACHED)
             print_row(
                 path.name.removesuffix(".dat-s"), form, jaxadmm.Status(int(solution.status)).name,

@@ -13,7 +13,7 @@ from jaxadmm._front.reading import explained
 from jaxadmm._model.layout import join
 from jaxadmm._model.mapped import Affine, MatrixFree
 from jaxadmm._model.nonlinear import Nonlinear
-from jaxadmm._model.operators import SMALL, Dense, Operator
+from jaxadmm._model.operators import CACHED, SMALL, Dense, Operator
 from jaxadmm._model.sparsity import MOST_ENTRIES
 from jaxadmm._numerics.pairs import is_complex
 from jaxadmm._numerics.vectors import identity
@@ -77,7 +77,8 @@ def affine_rows(function: Lifted, x: Variables) -> tuple[Operator, Array]:
     """A and b, for a function that is A x - b."""
     rows = Affine((function.shape[0], x.layout.size), function, None)
     entries = rows.shape[0] * rows.shape[1]
-    cheap = x.layout.size <= SMALL or entries <= _DEARER * function.program.operations
+    small = x.layout.size <= SMALL and entries <= CACHED
+    cheap = small or entries <= _DEARER * function.program.operations
     if cheap and entries <= MOST_ENTRIES:
         matrix, side = _with_matrix(rows)
         return Dense(rows.shape, matrix), side

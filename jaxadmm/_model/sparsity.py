@@ -10,7 +10,7 @@ from jax.experimental import sparse
 
 from jaxadmm._model.mapped import Mapped
 from jaxadmm._model.objectives import Quadratic
-from jaxadmm._model.operators import SMALL, Dense, Joined, Operator, Sparse
+from jaxadmm._model.operators import CACHED, SMALL, Dense, Joined, Operator, Sparse
 from jaxadmm._model.problem import Coupling, Problem
 from jaxadmm._sparse.colouring import Colouring, colouring_of
 from jaxadmm._sparse.pattern import pattern_of
@@ -31,8 +31,11 @@ def with_sparsity(problem: Problem, f: Any, example: Any) -> Problem:
     """`f` is the user's own, and `example` is like x."""
     A, large = problem.A, not fits_dense(problem.A.shape)
     small = example.size <= (SMALL if A.linear else _SMALL_NONLINEAR)
-    if problem.h.spread or (not large and (small or (A.linear and A.full))):
+    if problem.h.spread:
         return problem
+    if not large and (small or (A.linear and A.full)):
+        tall = A.linear and A.shape[0] * A.shape[1] > CACHED
+        return problem._replace(A=_explicit(A, example, large)) if tall else problem
     problem = problem._replace(A=_explicit(A, example, large))
     given = isinstance(f, Quadratic) and isinstance(f.P, sparse.BCOO) and f.P.data.ndim == 1
     if given and A.linear and not problem.h.concave:
