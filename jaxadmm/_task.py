@@ -66,6 +66,7 @@ def _hints(problem: Problem, options: Options) -> Hint:
     facts = {
         Hint.FIXED_PENALTY: isinstance(options.method, FPADMM),
         Hint.WARM: options.warm_start is not None,
+        Hint.CURVED: problem.h.curved and problem.b.size > 0,
         Hint.NONLINEAR: not problem.A.linear,
     }
     return hints | sum(hint for hint, holds in facts.items() if holds)

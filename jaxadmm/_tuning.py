@@ -50,7 +50,8 @@ class Splitting:
         1e5,
     )  # in steps: a phase with a barrier for all terms, or any other
     MEASURED_EVERY = 12  # sweeps, in case the estimate of the error is far too high
-    PROGRESS, LOWER = 0.7, 4.0  # a sweep that leaves more of the error may lower c by this factor
+    PROGRESS = 0.7  # a sweep that leaves more of the error may lower c,
+    LOWER = 2.0, 16.0  # by a factor within these
     PATIENCE = 4  # they end at so many times the steps after which the certificate last gained
 
 

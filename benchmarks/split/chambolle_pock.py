@@ -30,7 +30,7 @@ class Tuned(NamedTuple):
     steps: int
 
 
-def _gradient(split: Split, x: Array) -> Array:
+def gradient(split: Split, x: Array) -> Array:
     return jnp.zeros_like(x) if split.f is None else jax.grad(split.f)(x).conj()
 
 
@@ -48,7 +48,7 @@ def _norm(product: Callable[[Array], Array], like: Array) -> float:
 
 def norms(split: Split) -> tuple[float, float]:
     """L and |K|^2."""
-    hessian = jax.linearize(functools.partial(_gradient, split), split.x0)[1]
+    hessian = jax.linearize(functools.partial(gradient, split), split.x0)[1]
     return _norm(hessian, split.x0), _norm(lambda v: _adjoint(split, split.K(v)), split.x0)
 
 
@@ -58,7 +58,7 @@ def run(build: Any, data: Any, tuned: Tuned, start: Any = None) -> tuple[Array, 
 
     def step(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         x, y = pair
-        following = x - tau * (_gradient(split, x) + _adjoint(split, y))
+        following = x - tau * (gradient(split, x) + _adjoint(split, y))
         following = following if split.h is None else split.h.prox(following, tau)
         v = y + sigma * split.k(2 * following - x)
         return following, v - sigma * split.phi.prox(v / sigma, 1 / sigma)

@@ -44,7 +44,7 @@ def cone_program(data: tuple[np.ndarray, ...]) -> cvxpy.Problem:
 
 
 def by_clarabel(problem: cvxpy.Problem) -> Outcome:
-    times = []
+    times = list[Any]()
     for _ in range(2):
         problem.solve(solver="CLARABEL", warm_start=False)
         times.append(problem.solver_stats.solve_time)

@@ -58,7 +58,7 @@ def main() -> None:
             run, setup = compiled(functools.partial(solve, tol=_TOL, max_steps=_STEPS), program.c)
             solution, seconds = timed(run, program.c, repeats=2)
             error = abs(sign * float(solution.objective) / value - 1)
-            ratio = seconds / np.fmin(*peers)
+            ratio = seconds / np.fmin(peers[0], peers[1])
             ratios[form] += [ratio] * bool(solution.success and error <= _REACHED)
             print_row(
                 path.name.removesuffix(".dat-s"), form, jaxadmm.Status(int(solution.status)).name,

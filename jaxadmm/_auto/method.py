@@ -43,7 +43,7 @@ from jaxadmm._scale.rows import Rows, normalised_rows
 from jaxadmm._scale.scaling import Scale
 from jaxadmm._tracing.control import either, select, when
 from jaxadmm._tracing.pytree import static
-from jaxadmm._tuning import Rules
+from jaxadmm._tuning import Rules, Splitting
 
 
 class Auto(Method):
@@ -190,7 +190,10 @@ class Auto(Method):
         return update._replace(iterate=with_schedule(update.iterate, following))
 
     def _refines(self, problem: Problem) -> bool:
-        return self._settings.newton
+        """On a large split problem, only a barrier's steps can overtake the splitting steps."""
+        if not (self._settings.newton and suits(problem) and problem.size > CACHED):
+            return self._settings.newton
+        return self._budget(problem).price < Splitting.NEWTON_PRICE
 
     def _refines_first(self, problem: Problem) -> bool:
         return self._refines(problem) and self._budget(problem).at_once

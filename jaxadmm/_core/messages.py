@@ -34,6 +34,7 @@ class Hint(enum.IntFlag):
     LARGEST = 256
     SORT = 512
     SPECTRAL = 1024
+    CURVED = 2048  # a set is, and there are rows
 
 
 _PLAIN = {
@@ -47,6 +48,12 @@ _PLAIN = {
         "each function is defined wherever h lets x go."
     ),
 }
+
+
+_NO_INTERIOR = (
+    "The constraints may leave no interior of a cone or another curved set, and then no "
+    "multipliers need exist. Relax them slightly, or remove the variables that they fix."
+)
 
 
 class _Cure(NamedTuple):
@@ -124,6 +131,8 @@ def _stalled(hints: Hint) -> tuple[str, str]:
         advice = "Loosen tol, or use float64 inputs with jax.config.update('jax_enable_x64', True)."
     if Hint.FIXED_PENALTY in hints:
         advice += " Or raise the penalty of FPADMM."
+    if Hint.CURVED in hints:
+        advice = f"{_NO_INTERIOR} Otherwise, l{advice[1:]}"
     return "The residuals stopped falling short of the tolerance.", advice
 
 

@@ -9,6 +9,8 @@ For any other z the row is kept exactly, z = u: it needs no d, since no other ro
 the matrix has the order of x, however many rows the terms have.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +105,7 @@ class CondensedSolver(DenseSolver):
         if not (blocks := self.hessian.blocks):
             return self._solve(factor, top, bottom)
 
-        def refine(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def refine(_: Array, carry: Any) -> Any:
             x, y, *sides = carry
             step = self._solve(factor, *sides)
             x, y = x + step.x, y + step.y

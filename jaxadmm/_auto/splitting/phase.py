@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxadmm._auto.memory import restart
 from jaxadmm._auto.recipe import Recipe
-from jaxadmm._auto.splitting import halpern
+from jaxadmm._auto.splitting import restarts
 from jaxadmm._auto.splitting.blocks import blocks_of
-from jaxadmm._auto.splitting.halpern import Anchor, Estimates, Halpern, Metrics
 from jaxadmm._auto.splitting.pd3o import Found, Model, Pair, Parts, each
-from jaxadmm._core.certificate import Candidate, Errors, Reading, violations
+from jaxadmm._auto.splitting.restarts import Anchor, Estimates, Iteration, Metrics
+from jaxadmm._core.certificate import Candidate, Reading, violations
 from jaxadmm._core.interface import Iterate, Sweep, Update
 from jaxadmm._core.tolerance import AbsoluteTolerance
 from jaxadmm._model.evaluation import sample
@@ -29,13 +29,13 @@ from jaxadmm._tuning import Allowances, Splitting
 
 
 class SplittingPhase(NamedTuple):
-    halpern: Halpern  # its multipliers are for the rows of `_model`
+    iteration: Iteration  # its multipliers are for the rows of `_model`
     active: Array
     outlook: Array  # the steps that they are likely to need in all
     goal: Array  # the residual at which the certificate is likely to pass
     measured: Array  # the limits have been, since the start
     threshold: Array  # the estimated error at which they are next
-    error: Array  # the least estimate
+    error: Array  # the least so far, by the estimate and then by those limits
     gained: Array  # the steps that had been taken when that last fell
 
 
@@ -69,7 +69,7 @@ def first(problem: Problem, rows: Rows, x: Array, interrupted: Any) -> Splitting
     """Newton steps that a budget `interrupted` go on at once."""
     model, zero, none = _model(problem, rows, problem.b)[0], jnp.zeros((), x.dtype), jnp.int32(0)
     own, y = model.columns(x), each(jnp.zeros_like, model.b)
-    state = Halpern(
+    state = Iteration(
         w=Pair(v=own, y=y),
         anchor=Anchor(x=own, gradient=own, y=y),
         estimates=Estimates(c=zero + 1, N=zero, L=jnp.stack([zero, zero])),
@@ -80,7 +80,7 @@ def first(problem: Problem, rows: Rows, x: Array, interrupted: Any) -> Splitting
         ceiling=zero + jnp.inf,
     )
     return SplittingPhase(
-        halpern=state,
+        iteration=state,
         active=jnp.bool_(True),
         outlook=jnp.where(interrupted, jnp.inf, zero),
         goal=zero,
@@ -102,10 +102,10 @@ def rescaled(problem: Problem, rows: Rows, iterate: Iterate, scale: Scale) -> It
     metrics, like = _metrics(model, iterate, unit), model.columns(iterate.x)
     bends = model.columns(scale.curvature / memory.units.metric)
     L = jnp.stack([largest(model.flat(model.only(second, bends))) for second in (False, True)])
-    N = halpern.squared_norm(model, metrics, like)
+    N = restarts.squared_norm(model, metrics, like)
     estimates = Estimates(c=jnp.maximum(1, L[0]) / N, N=N, L=L)
     active = phase.active & _is_orthogonal(model, metrics, like)
-    phase = phase._replace(halpern=phase.halpern._replace(estimates=estimates), active=active)
+    phase = phase._replace(iteration=phase.iteration._replace(estimates=estimates), active=active)
     return moved(problem, rows, with_phase(iterate, phase))
 
 
@@ -129,9 +129,9 @@ def moved(problem: Problem, rows: Rows, iterate: Iterate) -> Iterate:
         gradient=model.columns(memory.center.gradient),
         y=model.rows(unit * iterate.multipliers),
     )
-    state = phase.halpern._replace(residuals=jnp.full_like(phase.halpern.residuals, jnp.inf))
-    state = halpern.anchored(model, _metrics(model, iterate, unit), state, anchor)
-    return with_phase(iterate, phase._replace(halpern=state, goal=0 * phase.goal))
+    state = phase.iteration._replace(residuals=jnp.full_like(phase.iteration.residuals, jnp.inf))
+    state = restarts.anchored(model, _metrics(model, iterate, unit), state, anchor)
+    return with_phase(iterate, phase._replace(iteration=state, goal=0 * phase.goal))
 
 
 def burst_length(problem: Problem, recipe: Recipe) -> int:
@@ -140,7 +140,7 @@ def burst_length(problem: Problem, recipe: Recipe) -> int:
 
 
 class _Sweeping(NamedTuple):
-    halpern: Halpern
+    iteration: Iteration
     estimates: Estimates  # with which the last step was taken
     found: Found
     y: Parts
@@ -158,7 +158,7 @@ def sweep(
     """It pauses after so many steps, and ends after those that are `left`."""
     memory, phase = iterate.memory, iterate.memory.splitting
     model, unit = _model(problem, rows, memory.side)
-    metrics, begun = _metrics(model, iterate, unit), phase.halpern.steps
+    metrics, begun = _metrics(model, iterate, unit), phase.iteration.steps
     earlier = begun - memory.inner.steps
     length = jnp.clip(
         earlier, Splitting.FIRST_SWEEP * burst_length(problem, recipe), Splitting.LONGEST
@@ -166,23 +166,25 @@ def sweep(
 
     def advance(old: _Sweeping) -> _Sweeping:
         count: Any = burst_length(problem, recipe)
-        count = count if left is None else jnp.minimum(count, left - (old.halpern.steps - begun))
-        state, found, y = halpern.burst(model, metrics, old.halpern, count)
+        count = count if left is None else jnp.minimum(count, left - (old.iteration.steps - begun))
+        state, found, y = restarts.burst(model, metrics, old.iteration, count)
         done = (state.r <= phase.goal) | (state.steps - earlier >= length)
         done |= left is not None and state.steps - begun >= left
-        return _Sweeping(state, estimates=old.halpern.estimates, found=found, y=y, done=done)
+        return _Sweeping(state, estimates=old.iteration.estimates, found=found, y=y, done=done)
 
     def keep_going(now: _Sweeping) -> Array:
-        return ~now.done if pause is None else ~now.done & (now.halpern.steps - begun < pause)
+        return ~now.done if pause is None else ~now.done & (now.iteration.steps - begun < pause)
 
-    (x, _, y), estimates = phase.halpern.anchor, phase.halpern.estimates
+    (x, _, y), estimates = phase.iteration.anchor, phase.iteration.estimates
     found = Found(x=x, source=x, gradient=x, z=[y[i] for i in model.blocks.terms])
-    end = loop(keep_going, advance, _Sweeping(phase.halpern, estimates, found, y, jnp.bool_(False)))
-    candidate, taken = _candidate(model, metrics, end), end.halpern.steps - begun
+    end = loop(
+        keep_going, advance, _Sweeping(phase.iteration, estimates, found, y, jnp.bool_(False))
+    )
+    candidate, taken = _candidate(model, metrics, end), end.iteration.steps - begun
     if rows.mixer is not None:
         candidate = candidate._replace(multipliers=rows.to_user(candidate.multipliers))
     inner = memory.inner._replace(steps=memory.inner.steps + taken)
-    memory = memory._replace(inner=inner, splitting=phase._replace(halpern=end.halpern))
+    memory = memory._replace(inner=inner, splitting=phase._replace(iteration=end.iteration))
     return Sweep(
         iterate=iterate._replace(memory=memory),
         candidate=candidate,
@@ -194,7 +196,7 @@ def sweep(
 
 def _candidate(model: Model, metrics: Metrics, end: _Sweeping) -> Candidate:
     (x, source, _, z), terms = end.found, model.blocks.terms
-    tau, sigma = halpern.stepsizes(model, metrics, end.estimates)
+    tau, sigma = restarts.stepsizes(model, metrics, end.estimates)
 
     def flat(own: Parts, of_terms: Parts) -> Array:
         return join([model.flat(own), *of_terms])
@@ -212,14 +214,14 @@ def _candidate(model: Model, metrics: Metrics, end: _Sweeping) -> Candidate:
 
 
 def _estimate(problem: Problem, rows: Rows, iterate: Iterate, reading: Reading) -> Array:
-    """The certificate's error, by the main terms of its limits at this very point.
+    """The certificate's errors, of stationarity and of the rows, by its limits' main terms here.
 
     The loop's own limits are those of the last measurement, which knew no multipliers.
     """
     if isinstance(reading.tol, AbsoluteTolerance):
-        return reading.point.error
+        return jnp.stack(reading.errors[:2])
     (x, y, residual, *_), A, x_of, memory = reading.point, rows.user, problem.x_of, iterate.memory
-    bend = memory.splitting.halpern.estimates.L[0] * memory.units.metric * jnp.abs(x)
+    bend = memory.splitting.iteration.estimates.L[0] * memory.units.metric * jnp.abs(x)
     forces = x_of(jnp.abs(reading.at.gradient) + bend) + A.on_x.column_terms(jnp.abs(y))
     terms = jnp.abs(problem.b) + A.row_terms(jnp.abs(x))
 
@@ -228,15 +230,15 @@ def _estimate(problem: Problem, rows: Rows, iterate: Iterate, reading: Reading) 
         return largest(jnp.where(residual == 0, 0, jnp.abs(residual) / jnp.maximum(terms, floor)))
 
     primal = error(violations(problem, reading.offsets, y), terms, rows.norms) / Splitting.ROW_SHARE
-    return jnp.maximum(error(x_of(residual), forces, 1 / x_of(rows.columns)), primal) / reading.tol
+    return jnp.stack([error(x_of(residual), forces, 1 / x_of(rows.columns)), primal]) / reading.tol
 
 
-def _ceiling(phase: SplittingPhase, errors: Errors, gains: Array) -> Array:
+def _ceiling(phase: SplittingPhase, errors: Array, gains: Array) -> Array:
     """On c. Rounding in x weighs on stationarity by 1 / tau, and misleads the restarts' rule."""
-    c, ceiling = phase.halpern.estimates.c, phase.halpern.ceiling
-    lowered = phase.measured & ~gains & (errors.dual > jnp.maximum(errors.primal, 1))
-    raised = jnp.where(errors.primal > errors.dual, 2 * ceiling, ceiling)
-    return jnp.where(lowered, c / Splitting.LOWER, raised)
+    (dual, primal), c, ceiling = errors, phase.iteration.estimates.c, phase.iteration.ceiling
+    lower = c / jnp.clip(jnp.sqrt(dual / primal), *Splitting.LOWER)
+    raised = jnp.where(primal > dual, jnp.maximum(2 * c, ceiling), ceiling)
+    return jnp.where(~gains & (dual > jnp.maximum(primal, 1)), lower, raised)
 
 
 def update(
@@ -244,21 +246,25 @@ def update(
 ) -> Update:
     """What follows sweep number `count`."""
     memory, phase = iterate.memory, iterate.memory.splitting
-    estimate, steps = _estimate(problem, rows, iterate, reading), phase.halpern.steps
+    errors, steps = _estimate(problem, rows, iterate, reading), phase.iteration.steps
+    estimate = jnp.max(errors)
+    errors = jnp.where(phase.measured, jnp.stack(reading.errors[:2]), errors)
     due = (estimate <= phase.threshold) | (count % Splitting.MEASURED_EVERY == 0)
     error = estimate / phase.threshold
     error = jnp.where(phase.measured, jnp.minimum(error, reading.point.error), error)
-    gains = estimate < Splitting.PROGRESS * phase.error
+    gains = jnp.max(errors) < Splitting.PROGRESS * phase.error
     gained = jnp.where(gains, steps, phase.gained)
     idle = steps > Splitting.PATIENCE * gained + Splitting.LONGEST
     phase = SplittingPhase(
-        halpern=phase.halpern._replace(ceiling=_ceiling(phase, reading.errors, gains)),
+        iteration=phase.iteration._replace(ceiling=_ceiling(phase, errors, gains)),
         active=~idle & (count < recipe.eager_sweeps // 2),
         outlook=jnp.where(steps < Splitting.TRIAL, 0, steps * jnp.sqrt(jnp.maximum(estimate, 1))),
         measured=phase.measured | due,
         threshold=jnp.where(estimate <= phase.threshold, estimate / 2, phase.threshold),
-        goal=phase.halpern.r / jnp.maximum(error, Splitting.LEAST_GAIN),
-        error=jnp.where(gains, estimate, phase.error),
+        goal=phase.iteration.r / jnp.maximum(error, Splitting.LEAST_GAIN),
+        error=jnp.where(
+            due & ~phase.measured, jnp.inf, jnp.where(gains, jnp.max(errors), phase.error)
+        ),
         gained=gained,
     )
     memory = memory._replace(inner=memory.inner._replace(steps=jnp.int32(0)), splitting=phase)

@@ -55,7 +55,7 @@ class Cones(NamedTuple):
         whole = dict(enumerate(self.h.split(others))) | dict(zip(self.places, parts, strict=True))
         return self.h.join(list(whole.values()))
 
-    def added(self, parts: Sequence[Array], vector: Array) -> Array:
+    def added(self, parts: Sequence[Any], vector: Array) -> Array:
         return self.placed(list(map(jnp.add, parts, self.parts(vector))), vector)
 
     def with_weights(self, forces: Array) -> Array:

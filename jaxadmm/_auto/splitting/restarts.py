@@ -1,6 +1,9 @@
-"""Halpern's iteration with reflection and restarts (Lu and Yang, 2024), on the step T of `pd3o`:
+"""Over-relaxation of the step T of `pd3o`, with restarts that balance its stepsizes:
 
-    w_(k+1) = (w_0 + (k + 1) (w_k + rho (T w_k - w_k))) / (k + 2),    rho = 2 - tau L / 2.
+    w_(k+1) = w_k + rho (T w_k - w_k),    rho just below 2 - tau L / 2.
+
+On a linear program that circles slowly around the solution. There it is Halpern's iteration (Lu and
+Yang, 2024), which also draws w_(k+1) to the anchor w_0, by the share 1 / (k + 2).
 
 The stepsizes are sigma = c and tau = 1 / max(c N, L), in the scaled rows and variables. N bounds
 |A|^2, and L the curvature of f. Each is raised when a step shows it to be too small.
@@ -10,6 +13,7 @@ turned to rise, or the anchor is old. Then c moves halfway, in logarithm, to whe
 that x and y have come from the anchor would weigh the same.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -41,7 +45,7 @@ class Estimates(NamedTuple):
         return jnp.maximum(self.c * self.N, self.L[0])
 
 
-class Halpern(NamedTuple):
+class Iteration(NamedTuple):
     w: Pair
     anchor: Anchor
     estimates: Estimates
@@ -69,7 +73,7 @@ def _residual(estimates: Estimates, residuals: Array) -> Array:
 
 
 def _square(vector: Parts, metric: Parts) -> Array:
-    return sum(each(lambda v, m: jnp.sum(m * v * v), vector, metric))
+    return functools.reduce(jnp.add, each(lambda v, m: jnp.sum(m * v * v), vector, metric))
 
 
 def _inverse(metric: Parts) -> Parts:
@@ -101,14 +105,14 @@ def squared_norm(model: Model, metrics: Metrics, like: Parts) -> Array:
     return Splitting.MARGIN * repeat(Splitting.POWER_STEPS, power, start)[1]
 
 
-def anchored(model: Model, metrics: Metrics, old: Halpern, anchor: Anchor) -> Halpern:
+def anchored(model: Model, metrics: Metrics, old: Iteration, anchor: Anchor) -> Iteration:
     w = _at(model, anchor, stepsizes(model, metrics, old.estimates).tau)
     return old._replace(w=w, anchor=anchor, k=0 * old.k, first=old.r)
 
 
 def burst(
-    model: Model, metrics: Metrics, old: Halpern, count: Array | int
-) -> tuple[Halpern, Found, Parts]:
+    model: Model, metrics: Metrics, old: Iteration, count: Array | int
+) -> tuple[Iteration, Found, Parts]:
     """So many steps, and what the last one found, with its multipliers."""
     sizes, estimates = stepsizes(model, metrics, old.estimates), old.estimates
     origin, rho = _at(model, old.anchor, sizes.tau), 2 - estimates.L[0] / estimates.M / 2
@@ -136,7 +140,9 @@ def burst(
     return _reviewed(model, metrics, state, each(jnp.subtract, new, w), here), found, new.y
 
 
-def _reviewed(model: Model, metrics: Metrics, old: Halpern, move: Pair, here: Anchor) -> Halpern:
+def _reviewed(
+    model: Model, metrics: Metrics, old: Iteration, move: Pair, here: Anchor
+) -> Iteration:
     """After a step that made that move. One that ran away is undone, back to the anchor."""
     (c, N, L), by_rows = old.estimates, _inverse(metrics.weights)
     primal, dual = _square(model.only(False, move.v), metrics.x), _square(move.y, by_rows)
@@ -168,7 +174,7 @@ def _reviewed(model: Model, metrics: Metrics, old: Halpern, move: Pair, here: An
     )
     state = old._replace(residuals=jnp.where(undone, old.residuals, residuals))
 
-    def again() -> Halpern:
+    def again() -> Iteration:
         anchor = select(undone, old.anchor, here)
         return anchored(model, metrics, state._replace(estimates=estimates), anchor)
 
