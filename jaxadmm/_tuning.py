@@ -439,6 +439,7 @@ class Costs:
     PASSES = 20  # over x that it makes
     MOST_AT_ONCE = 2**22  # numbers in a stack of products
     PAIR, MOST_PAIRS = 30, 2 * 10**7  # a pair of entries in a Schur complement, and 160 MB of them
+    CURVED = 40  # what a gradient spends on each entry of a sparse Hessian's triangle
     FEW_ROWS = 32  # with so few, even sparse ones are cheaper as a matrix than through the host
     BLOCKED_SPEED = 4  # matrix products and factors do so many operations for the cost of one
 

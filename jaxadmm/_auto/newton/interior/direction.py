@@ -23,11 +23,11 @@ from jaxadmm._auto.newton.interior.state import (
 )
 from jaxadmm._linear.hessians import curvature_of, with_terms
 from jaxadmm._linear.sparse import SparseSolver
-from jaxadmm._linear.system import Factor, Solver, Step
+from jaxadmm._linear.system import Factor, Solver, Step, step_cost
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._numerics.vectors import dot, dots, eps, positive_or_one
 from jaxadmm._tracing.control import select, when
-from jaxadmm._tuning import Conic, InteriorPoint, Mehrotra, Projection
+from jaxadmm._tuning import Conic, Costs, InteriorPoint, Mehrotra, Projection
 
 
 class Direction(NamedTuple):
@@ -45,7 +45,7 @@ class Direction(NamedTuple):
     definite: Array
     proved: Array  # these two as in `Factor`
     direct: Array
-    cost: Array
+    cost: Array  # in first-order steps
 
 
 def find_direction(
@@ -54,6 +54,7 @@ def find_direction(
     (problem, kind, bounds, scale, _), point, region = setting, state.point, state.region
     guess = jnp.where(state.diagonal > 0, state.diagonal, scale.metric)
     H = curvature_of(hessian, scale.sizes, guess)
+    gradient_step = step_cost(problem.A) + Costs.CURVED * (H.entries.nonzeros if H.entries else 0)
     H = smoothed.with_envelope(problem, point.x, H, setting.envelope(state))
     if cones := bounds.cones.members:
         skew = near.price / (eps(point.x) ** 0.5 * region.sizes**2)
@@ -98,7 +99,7 @@ def find_direction(
         definite=factor.definite & definite,
         proved=factor.proved,
         direct=jnp.asarray(factor.direct),
-        cost=factor.cost + cost,
+        cost=(factor.cost + cost) / gradient_step,
     )
 
 

@@ -13,7 +13,6 @@ from jaxadmm._auto.newton.interior.search import Line, Trial
 from jaxadmm._auto.newton.interior.smoothed import Values
 from jaxadmm._auto.newton.interior.state import Interior, Local, Setting, Slopes
 from jaxadmm._auto.newton.kind import Progress
-from jaxadmm._linear.system import step_cost
 from jaxadmm._model.hessians import Hessian
 from jaxadmm._numerics.vectors import dot, eps
 from jaxadmm._tracing.control import select, when
@@ -68,7 +67,7 @@ def conclude(
     proved |= progress.proved & vanished & (share * direction.length <= eps(share) ** 0.5)
     progress = progress._replace(
         steps=progress.steps + 1,
-        spent=progress.spent + direction.cost / step_cost(setting.problem.A) + InteriorPoint.PASSES,
+        spent=progress.spent + direction.cost + InteriorPoint.PASSES,
         direct=direction.direct,
         patience=jnp.int32(InteriorPoint.FINAL_PATIENCE),
         proved=jnp.where(trial.accepted, proved, progress.proved),
