@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test pytest check docs notebooks bench gpu-check install-check
+.PHONY: demo test pytest check docs notebooks scico bench gpu-check install-check
 
 # Each target installs only the extra that it needs.
 $(BIN)/python:
@@ -40,6 +40,10 @@ pytest: $(VENV)/.extra-dev
 
 notebooks: $(VENV)/.extra-dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+
+# SCICO pins an older JAX than ours, but the part that we time runs on this one.
+scico: $(VENV)/.extra-bench
+	$(BIN)/pip install --quiet --no-deps scico==0.0.7 flax imageio msgpack pyabel rich tifffile treescope
 
 bench: $(VENV)/.extra-bench
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed

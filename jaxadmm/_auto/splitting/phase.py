@@ -269,7 +269,8 @@ def update(
     )
     memory = memory._replace(inner=memory.inner._replace(steps=jnp.int32(0)), splitting=phase)
     kept, no = iterate._replace(memory=memory), jnp.bool_(False)
-    following = restart(rows, kept, reading.at, memory.inner.momentum.lipschitz)
+    _, N, L = phase.iteration.estimates
+    following = restart(rows, kept, reading.at, jnp.max(L) + iterate.penalty * jnp.maximum(N, 1))
     following = following._replace(multipliers=rows.from_user(reading.point.multipliers))
     return Update(
         iterate=select(reading.finite, following, kept),
