@@ -225,6 +225,7 @@ class Conic:
     PUSH = 100.0  # of the sizes, and of the duals that those suggest: a small start jams
     FAR = 1e-3  # as in `Restoration`
     GOAL = 0.1  # of tol: the error from which each step is judged
+    SHORTEST = 1e-2  # of the step that the sizes suggest, for the prox that gives a candidate
     CENTRINGS = 2  # in a row: without an interior there is no centre, and more would run away
     WINDOW = 0.03  # steps recentre while mu is between that goal and this share of it
 

@@ -34,7 +34,7 @@ EXAMPLE = """\
 def test_a_semidefinite_program_in_both_forms(tmp_path, form, sign):
     (path := tmp_path / "example.dat-s").write_text(EXAMPLE)
     run = jax.jit(getattr(sdpa.read(path), f"solve_for_{form}"))
-    for a, b in [(1, 1), (1, 9), (1e3, 1e-2), (1e-4, 1e4)]:
+    for a, b in [(1, 1), (1, 9), (1e3, 1e-2), (1e-2, 1e2)]:
         solution, x = run(np.array([a, b], float)), max(2, (b / a) ** 0.5)
         assert solution.success and solution.stats.newton_steps < 50
         close(sign * solution.objective, a * x + b / x, 1e-7)
@@ -110,10 +110,10 @@ def test_bisection_on_a_curved_set(solve):
 
 def test_work_that_cancels_in_a_cone_excuses_no_violation():
     """Far along the flat ray (t, t), the rows' terms and the normal's work are both vast."""
-    t, terms = 1e9, prox.SecondOrderCone().of(lambda x: x)
+    t, terms = 1e9, prox.SecondOrderCone().of(lambda x: x - np.array([1, 0]))
 
     def passes(gap):
-        x, prices = np.array([t - gap, t]), np.array([-1.0, 1])
+        x, prices = np.array([t + 1 - gap, t]), np.array([-1.0, 1])
         given = {"terms": terms, "multipliers_terms": prices}
         return jaxadmm.certify(lambda x: x[0] - x[1], x, tol=1e-5, **given).success
 

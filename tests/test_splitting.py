@@ -75,7 +75,7 @@ def test_a_flat_image_is_filled_in_without_any_f():
 
 def test_a_steep_or_nonconvex_f_is_certified_under_vmap_and_keeps_its_budget():
     counts = np.random.default_rng(0).poisson(30 * split.denoising(SIDE).data.clip(0.1))
-    given = {"h": prox.Box(1e-3), "terms": prox.GroupL2(0.1).of(split.slopes)}
+    given = {"h": prox.Box(1e-3, None), "terms": prox.GroupL2(0.1).of(split.slopes)}
 
     def f(x, share):
         return jnp.sum(

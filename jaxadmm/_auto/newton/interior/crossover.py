@@ -197,11 +197,12 @@ def leave(setting: Setting, state: Interior, near: Local, found: Expansion) -> C
     (problem, _, bounds, scale, _), point, count = setting, state.point, setting.problem.b.size
     force = found.at.gradient + found.at.pull(problem.A, point.multipliers[:count])
     steps = 1 / problem.h.tie(jnp.maximum(scale.metric, state.diagonal))
-    balanced = bounds.cones.tied(state.region.sizes) ** 2 / near.price
-    balanced *= jnp.where(
-        (near.error > Conic.FAR) & ~near.violated, eps(force), 1
-    )  # keep a ray on the rows
-    steps = bounds.cones.placed(bounds.cones.parts(balanced), steps)
+    # Far from the dual's solution, a whole step would take a ray off the rows.
+    share = jnp.where((near.error > Conic.FAR) & ~near.violated, eps(force), 1)
+    longest = state.region.sizes**2 / near.price
+    steps = bounds.cones.placed(
+        [share * v for v in bounds.cones.steps(point.x, force, longest)], steps
+    )
     active = point.duals[0] * steps > point.gaps[0]
     x = jnp.where(active[0], bounds.lower, jnp.where(active[1], bounds.upper, point.x))
     subgradient = barrier.force(point.duals[0].at[:2].multiply(active[:2].astype(x.dtype)))

@@ -14,7 +14,7 @@ from jaxadmm._auto.newton.interior.cones.second_order import SecondOrder
 from jaxadmm._auto.newton.interior.cones.semidefinite import Semidefinite
 from jaxadmm._linear.system import Blocks, Curvature
 from jaxadmm._model.composite import Composite
-from jaxadmm._numerics.vectors import eps, huge
+from jaxadmm._numerics.vectors import eps, huge, norm
 from jaxadmm._tuning import Barrier, Conic
 from jaxadmm.prox._term import ConeKind, Shape
 
@@ -71,6 +71,15 @@ class Cones(NamedTuple):
             "entry", self.parts(x), self.parts(subgradient), self.by_copy(room), mu=mu
         )
         return self.placed([inside for inside, _ in made], x), tuple(pair for _, pair in made)
+
+    def steps(self, x: Array, force: Array, longest: Array) -> list[Array]:
+        """For a prox that shares the error evenly between x and its dual."""
+
+        def step(x: Array, force: Array, longest: Array) -> Array:
+            even = jnp.nan_to_num(norm(x.ravel()) / norm(force.ravel()))
+            return jnp.broadcast_to(jnp.clip(even, Conic.SHORTEST * longest, longest), x.shape)
+
+        return list(map(step, self.parts(x), self.parts(force), self.by_copy(longest)))
 
     def purged(self, x: Array, source: Array, prox: Array) -> Array:
         """`source` is x plus a step. If one of the two vanishes in a copy, it is left out."""
