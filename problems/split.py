@@ -146,7 +146,7 @@ def graph_fusion(nodes: int = 20_000, seed: int = 0) -> Family:
     points = rng.uniform(size=(nodes, 2))
     near = spatial.KDTree(points).query(points, 5)[1]
     pairs = np.c_[np.repeat(near[:, 0], 4), near[:, 1:].ravel()]
-    tails, heads = np.unique(np.sort(pairs), axis=0).T
+    tails, heads = np.unique(np.sort(pairs), axis=0).T.astype(np.int32)
     signal = picture(100, rng)[tuple((100 * points).astype(int).T)]
 
     def split(noisy: Array) -> Split:
