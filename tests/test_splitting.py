@@ -85,7 +85,7 @@ def test_a_steep_or_nonconvex_f_is_certified_under_vmap_and_keeps_its_budget():
     def solve(share, steps):
         method = jaxadmm.Auto(batching="lockstep")
         x0 = jnp.ones(counts.shape)
-        return jaxadmm.solve(f, x0, args=(share,), max_steps=steps, method=method, **given)
+        return jaxadmm.solve(lambda x: f(x, share), x0, max_steps=steps, method=method, **given)
 
     shares = np.array([1.0, 0.0, 0.5])
     batch = jax.jit(jax.vmap(solve))(shares, np.array([50_000, 50_000, 13]))
@@ -102,3 +102,20 @@ def test_a_large_image_never_calls_the_host():
     family = split.denoising(256)
     traced = jax.jit(lambda noisy: family.split(noisy).solve()).trace(family.data)
     assert "callback" not in traced.lower().as_text()
+
+
+def test_a_black_row_is_excused_only_a_hundredth_of_tol():
+    """The first row's terms all vanish at the solution, and here it is violated by `error`."""
+    noisy = np.array([-0.1, -0.1, 1])
+
+    def passes(error):
+        return jaxadmm.certify(
+            lambda pair: jnp.sum((pair[0] - noisy) ** 2) / 2,
+            (np.array([0, 0, 0.9]), np.array([error, 0.9])),
+            np.array([0.1, 0.1]),
+            h=(prox.NonNegative(), prox.L1(0.1)),
+            A=lambda pair: jnp.diff(pair[0]) - pair[1],
+            b=0,
+        ).success
+
+    assert passes(0) and passes(1e-7) and not passes(1e-5)

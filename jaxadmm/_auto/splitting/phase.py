@@ -134,7 +134,7 @@ def moved(problem: Problem, rows: Rows, iterate: Iterate) -> Iterate:
     return with_phase(iterate, phase._replace(iteration=state, goal=0 * phase.goal))
 
 
-def burst_length(problem: Problem, recipe: Recipe) -> int:
+def _burst_length(problem: Problem, recipe: Recipe) -> int:
     """Beside a decomposition, a look at the residual is cheap."""
     return max(recipe.burst, 0 if problem.h.rotated().any() else Splitting.BURST)
 
@@ -161,11 +161,11 @@ def sweep(
     metrics, begun = _metrics(model, iterate, unit), phase.iteration.steps
     earlier = begun - memory.inner.steps
     length = jnp.clip(
-        earlier, Splitting.FIRST_SWEEP * burst_length(problem, recipe), Splitting.LONGEST
+        earlier, Splitting.FIRST_SWEEP * _burst_length(problem, recipe), Splitting.LONGEST
     )
 
     def advance(old: _Sweeping) -> _Sweeping:
-        count: Any = burst_length(problem, recipe)
+        count: Any = _burst_length(problem, recipe)
         count = count if left is None else jnp.minimum(count, left - (old.iteration.steps - begun))
         state, found, y = restarts.burst(model, metrics, old.iteration, count)
         done = (state.r <= phase.goal) | (state.steps - earlier >= length)

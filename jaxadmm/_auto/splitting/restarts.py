@@ -22,7 +22,7 @@ from jax import Array
 from jaxadmm._auto.splitting import pd3o
 from jaxadmm._auto.splitting.pd3o import Found, Model, Pair, Parts, Stepsizes, each
 from jaxadmm._numerics.vectors import eps, finite_or_zero, huge, positive_or_one, probe
-from jaxadmm._tracing.control import either, loop, repeat, select
+from jaxadmm._tracing.control import loop, repeat, select, when
 from jaxadmm._tuning import Splitting
 
 
@@ -165,20 +165,16 @@ def _reviewed(
     L = jnp.where(finite, L, Splitting.BLIND_GROWTH * jnp.maximum(L, old.estimates.M))
     balance = jnp.sqrt(_square(travel.y, by_rows) / (N * distances[0])) / c
     balance = jnp.clip(jnp.where(jnp.isnan(balance) | undone, 1, balance), *Splitting.BALANCES)
-    following = jnp.maximum(
-        jnp.minimum(c * jnp.sqrt(Splitting.BIAS * balance), old.ceiling), L[0] / N
-    )
-    estimates, restart = (
-        Estimates(c=following, N=N, L=L),
-        restart | (c > 2 * following) & (c > old.ceiling),
-    )
+    wanted = jnp.minimum(c * jnp.sqrt(Splitting.BIAS * balance), old.ceiling)
+    estimates = Estimates(c=jnp.maximum(wanted, L[0] / N), N=N, L=L)
+    restart |= (c > old.ceiling) & (c > 2 * estimates.c)
     state = old._replace(residuals=jnp.where(undone, old.residuals, residuals))
 
-    def again() -> Iteration:
+    def again(state: Iteration) -> Iteration:
         anchor = select(undone, old.anchor, here)
         return anchored(model, metrics, state._replace(estimates=estimates), anchor)
 
-    return either(restart | raised | undone, again, lambda: state)
+    return when(restart | raised | undone, again, state)
 
 
 def _secants(model: Model, metrics: Metrics, here: Anchor, travel: Anchor) -> tuple[Array, Array]:

@@ -54,15 +54,14 @@ class Targets(NamedTuple):
     cones: tuple[Any, ...]
 
 
-def bounds_of(problem: Problem, like: Array, metric: Array) -> Bounds:
-    """`like` holds the variables' sizes."""
-    form = problem.h.form(like)
+def bounds_of(problem: Problem, sizes: Array, metric: Array) -> Bounds:
+    form = problem.h.form(sizes)
     fixed = form.lower >= form.upper
-    paired = [~fixed & (jnp.abs(side) < huge(like)) for side in (form.lower, form.upper)]
+    paired = [~fixed & (jnp.abs(side) < huge(sizes)) for side in (form.lower, form.upper)]
     paired += [] if form.kink is None else [~fixed & (form.kink > 0)] * 2
     inequality, bounded = (
         jnp.pad(v, (0, problem.h.sum_count))
-        for v in (~problem.is_equality(), problem.b < huge(like))
+        for v in (~problem.is_equality(), problem.b < huge(sizes))
     )
     return Bounds(
         lower=form.lower,
@@ -71,7 +70,7 @@ def bounds_of(problem: Problem, like: Array, metric: Array) -> Bounds:
         paired=(jnp.stack(paired), inequality & bounded),
         fixed=fixed,
         ignored=inequality & ~bounded,
-        cones=cones_of(problem.h, like, metric),
+        cones=cones_of(problem.h, sizes, metric),
     )
 
 
@@ -149,9 +148,8 @@ def longest(bounds: Bounds, point: Point, step: Point) -> Both:
         fastest = bounds.cones.rate(point.cones, scaled, fastest)
         return Barrier.TO_BOUNDARY / jnp.maximum(fastest, Barrier.TO_BOUNDARY)
 
-    return length(point.gaps, step.gaps, [v.scaled_s for v in step.cones]), length(
-        point.duals, step.duals, [v.scaled_u for v in step.cones]
-    )
+    primal = length(point.gaps, step.gaps, [v.scaled_s for v in step.cones])
+    return primal, length(point.duals, step.duals, [v.scaled_u for v in step.cones])
 
 
 def moved(bounds: Bounds, point: Point, step: Point, primal: Array, dual: Array) -> Point:

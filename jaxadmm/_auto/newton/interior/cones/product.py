@@ -37,7 +37,7 @@ class Cones(NamedTuple):
         return tuple(getattr(cone, name)(*own, **shared) for cone, *own in rows)
 
     def parts(self, vector: Array) -> list[Array]:
-        parts = self.h.split(vector)
+        parts = self.h.split(vector) if self.members else []
         return [parts[i].reshape(shape) for i, shape in zip(self.places, self.shapes, strict=True)]
 
     def by_copy(self, vector: Array) -> list[Array]:
